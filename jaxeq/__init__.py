@@ -1,0 +1,1 @@
+"""Equilibria of coupled road networks and power feeders."""
