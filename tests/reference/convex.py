@@ -11,6 +11,8 @@ from tests.reference.routes import Route, cheapest_routes
 
 MAX_ROUNDS = 100
 PRICE_TOLERANCE = 1e-7  # $/kWh between two rounds of the time weights' fixed point
+# Clarabel's own settings first. In the few solves where it stalls, shorter steps get through.
+ATTEMPTS = ({}, {"max_step_fraction": 0.7}, {"max_step_fraction": 0.5, "iterative_refinement_max_iter": 50})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -102,17 +104,20 @@ def _run(traffic, market, tolerance, effort):
     problem = cp.Problem(cp.Minimize(traffic.cost + market.cost), traffic.constraints + market.constraints)
     names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
     settings = dict.fromkeys(names, tolerance) | {f"reduced_{name}": max(tolerance, 1e-8) for name in names}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Solution may be inaccurate|Power atom")
-        try:
-            problem.solve(solver=cp.CLARABEL, **settings)
-        except cp.SolverError:
-            return "failed"
-    effort["iterations"] += problem.solver_stats.num_iters
-    effort["solve_time"] += problem.solver_stats.solve_time
-    if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        return "converged"
-    return "infeasible" if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) else "failed"
+    for attempt in ATTEMPTS:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate|Power atom")
+            try:
+                problem.solve(solver=cp.CLARABEL, warm_start=False, **settings, **attempt)
+            except cp.SolverError:
+                continue
+        effort["iterations"] += problem.solver_stats.num_iters
+        effort["solve_time"] += problem.solver_stats.solve_time
+        if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return "converged"
+        if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            return "infeasible"
+    return "failed"
 
 
 def _cheapest(traffic, time_costs, prices, *, every_station=False):
