@@ -1,13 +1,28 @@
 """A case: everything that defines one coupled game, in the names and units of the case file."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from jaxeq import checks
+from jaxeq.checks import FINITE, LIMIT, NON_NEGATIVE, POSITIVE, SHARE, WHOLE, FieldError, Items
 from jaxeq.networks import Feeder, RoadNetwork, Trips
 
 MINUTES_PER_UNIT = {"s": 1 / 60, "min": 1.0, "h": 60.0}
+
+# What each override has one value for. None stands for the case as a whole.
+OVERRIDES: dict[str, str | None] = {
+    **dict.fromkeys(
+        ("value_of_time", "charge_kwh", "ev_share", "demand_scale", "import_price", "export_price")
+    ),
+    **dict.fromkeys(("renewable_mw", "fixed_mw", "max_elastic_mw", "utility", "utility_slope"), "prosumer"),
+    "station_capacity": "station",
+    "link_capacity": "link",
+    "link_toll": "link",
+    "load_scale": "bus",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +32,11 @@ class Drivers:
     value_of_time: float  # ω, $/h
     charge_kwh: float  # E_b, drawn once by every EV
     ev_share: float  # of each pair's trips
+
+    def __post_init__(self) -> None:
+        checks.numbers(self, POSITIVE, "value_of_time")
+        checks.numbers(self, NON_NEGATIVE, "charge_kwh")
+        checks.numbers(self, SHARE, "ev_share")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +50,25 @@ class Roads:
     toll_weight: float = 0.0  # time units per unit of the network's toll
     distance_weight: float = 0.0  # time units per unit of the network's length
     link_toll: np.ndarray | None = None  # [links] $, paid by every vehicle; money, so no time weight applies
+
+    def __post_init__(self) -> None:
+        checks.instance("network", self.network, RoadNetwork)
+        checks.instance("trips", self.trips, Trips)
+        if str(self.time_unit) not in MINUTES_PER_UNIT:
+            raise FieldError(
+                f'`time_unit` must be "s", "min" or "h", not {self.time_unit!r:.60}.', "time_unit"
+            )
+        checks.numbers(self, NON_NEGATIVE, "demand_scale", "toll_weight", "distance_weight")
+        tail, head = self.network.tail, self.network.head
+        if self.link_toll is not None:
+            Items("link", len(tail), (tail, head)).store(self, NON_NEGATIVE, "link_toll")
+        ends = np.concatenate([self.trips.origin, self.trips.destination])
+        if stray := np.unique(ends[~np.isin(ends, [tail, head])]).tolist():
+            raise FieldError(
+                f"trips start or end at node {checks.listing(stray)}, which no link touches. "
+                "Check that the trips belong to this network.",
+                "trips",
+            )
 
     @property
     def minutes_per_unit(self) -> float:
@@ -50,6 +89,25 @@ class Grid:
     min_voltage: float | None = None  # p.u.
     max_voltage: float | None = None  # p.u.
 
+    def __post_init__(self) -> None:
+        checks.instance("network", self.network, Feeder)
+        checks.numbers(self, NON_NEGATIVE, "min_voltage", "max_voltage", optional=True)
+        feeder = self.network
+        lower = np.broadcast_to(
+            feeder.min_voltage if self.min_voltage is None else self.min_voltage, feeder.bus.shape
+        )
+        upper = np.broadcast_to(
+            feeder.max_voltage if self.max_voltage is None else self.max_voltage, feeder.bus.shape
+        )
+        Items("bus", len(feeder.bus), (feeder.bus,)).require(
+            feeder.slack | ((lower <= upper) & (lower < 2) & (upper > 0)),
+            "min_voltage",
+            lambda i: (
+                f"no voltage can lie between {lower[i]:g} and {upper[i]:g} p.u. "
+                "Set `min_voltage` below `max_voltage`, as in 0.9 and 1.1."
+            ),
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Substation:
@@ -60,6 +118,12 @@ class Substation:
     export_price: float | None = None  # $/kWh
     max_import_mw: float = math.inf
     max_export_mw: float = math.inf
+
+    def __post_init__(self) -> None:
+        checks.numbers(self, checks.VOLTAGE, "voltage", optional=True)
+        checks.numbers(self, FINITE, "import_price", "export_price", optional=True)
+        checks.numbers(self, LIMIT, "max_import_mw", "max_export_mw")
+        checks.in_order(self, "export_price", "import_price")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,10 +143,28 @@ class Prosumer:
     max_buy_mw: float = math.inf
     max_sell_mw: float = math.inf
 
+    def __post_init__(self) -> None:
+        checks.settle(
+            self, name=checks.text("name", self.name), bus=int(checks.number("bus", self.bus, WHOLE))
+        )
+        if not isinstance(self.curtailable, bool | np.bool_):
+            raise FieldError(
+                f"`curtailable` must be true or false, not {self.curtailable!r:.60}.", "curtailable"
+            )
+        checks.settle(self, curtailable=bool(self.curtailable))
+        checks.numbers(self, NON_NEGATIVE, "renewable_mw", "fixed_mw", "min_elastic_mw", "max_elastic_mw")
+        checks.numbers(self, NON_NEGATIVE, "utility_slope", "reactive_mvar")
+        checks.numbers(self, FINITE, "utility")
+        checks.numbers(self, LIMIT, "max_buy_mw", "max_sell_mw")
+        checks.in_order(self, "min_elastic_mw", "max_elastic_mw")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Station:
-    """A charging station on a link or at a node, with the delay (7)."""
+    """A charging station on a link or at a node, with the delay (7).
+
+    At a zone closed to through traffic, it serves only the trips that start or end there.
+    """
 
     name: str
     prosumer: str
@@ -92,6 +174,19 @@ class Station:
     link: tuple[int, int] | None = None
     node: int | None = None
 
+    def __post_init__(self) -> None:
+        checks.settle(
+            self, name=checks.text("name", self.name), prosumer=checks.text("prosumer", self.prosumer)
+        )
+        checks.numbers(self, NON_NEGATIVE, "service_min", "max_wait_min")
+        checks.numbers(self, POSITIVE, "capacity")
+        if (self.link is None) == (self.node is None):
+            raise FieldError("a station needs either `link = [from, to]` or `node`, and not both.", "node")
+        if self.link is None:
+            checks.settle(self, node=int(checks.number("node", self.node, WHOLE)))
+        else:
+            checks.settle(self, link=checks.node_pair("link", self.link))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Preference:
@@ -99,6 +194,11 @@ class Preference:
 
     pairs: tuple[tuple[int, int], ...]
     time_weight: float
+
+    def __post_init__(self) -> None:
+        pairs = checks.sequence("pairs", self.pairs)
+        checks.settle(self, pairs=tuple(checks.node_pair("pairs", pair) for pair in pairs))
+        checks.numbers(self, POSITIVE, "time_weight")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -113,6 +213,38 @@ class Case:
     stations: tuple[Station, ...] = ()
     preferences: tuple[Preference, ...] = ()
     name: str = "case"
+
+    def __post_init__(self) -> None:
+        for part, kind in (
+            ("drivers", Drivers),
+            ("roads", Roads),
+            ("grid", Grid),
+            ("substation", Substation),
+        ):
+            checks.instance(part, getattr(self, part), kind)
+        for group, member in (("prosumers", Prosumer), ("stations", Station), ("preferences", Preference)):
+            checks.settle(self, **{group: checks.sequence(group, getattr(self, group))})
+            for item in getattr(self, group):
+                checks.instance(group, item, member)
+        checks.unique_names("prosumers", self.prosumers)
+        checks.unique_names("stations", self.stations)
+        _check_prosumers(self)
+        _check_stations(self)
+        _check_preferences(self)
+
+    def with_overrides(self, **overrides: Any) -> "Case":
+        """A copy with the overrides of `model.solve` written in. One number stands for every item.
+
+        `demand_scale` replaces the case's own, and `load_scale` multiplies the feeder's loads.
+        """
+        case = self
+        for name, value in overrides.items():
+            if name not in OVERRIDES:
+                raise FieldError(f"unknown override `{name}`. {checks.suggest(name, OVERRIDES)}", name)
+            if not name.endswith("_price"):
+                case = replace(case, **_overridden_part(case, name, value))
+        prices = {name: value for name, value in overrides.items() if name.endswith("_price")}
+        return replace(case, substation=replace(case.substation, **prices))  # Each bounds the other.
 
     def voltage_limits(self) -> tuple[np.ndarray, np.ndarray]:
         """[buses] The lower and upper limits in force, in p.u. At a slack bus both are its set point."""
@@ -140,3 +272,85 @@ class Case:
         ends = zip(network.tail.tolist(), network.head.tolist(), strict=True)
         position = {link: a for a, link in enumerate(ends)}
         return np.array([-1 if s.link is None else position[s.link] for s in self.stations], dtype=int)
+
+
+def _overridden_part(case: Case, name: str, value: Any) -> dict[str, Any]:
+    """The field of the case that this override changes, with its new content."""
+    roads, feeder = case.roads, case.grid.network
+    if name in ("demand_scale", "link_toll"):
+        return {"roads": replace(roads, **{name: value})}
+    if name == "link_capacity":
+        return {"roads": replace(roads, network=replace(roads.network, capacity=value))}
+    if name == "load_scale":
+        scale = Items("bus", len(feeder.bus), (feeder.bus,)).floats(name, value, NON_NEGATIVE)
+        feeder = replace(feeder, load_mw=scale * feeder.load_mw, load_mvar=scale * feeder.load_mvar)
+        return {"grid": replace(case.grid, network=feeder)}
+    if (kind := OVERRIDES[name]) is None:
+        return {"drivers": replace(case.drivers, **{name: value})}
+    members, key = getattr(case, f"{kind}s"), name.removeprefix("station_")
+    items = Items(kind, len(members), (np.array([member.name for member in members]),))
+    values = items.floats(name, value, FINITE if name == "utility" else NON_NEGATIVE)
+    return {f"{kind}s": [replace(member, **{key: v}) for member, v in zip(members, values, strict=True)]}
+
+
+def _check_prosumers(case: Case) -> None:
+    bus = case.grid.network.bus
+    for row, prosumer in enumerate(case.prosumers):
+        if prosumer.bus not in bus:
+            remedy = f"Choose one of its buses, which run from {bus.min()} to {bus.max()}."
+            message = f"prosumer {prosumer.name}: the feeder has no bus {prosumer.bus}. {remedy}"
+            raise FieldError(message, "bus", "prosumers", row)
+
+
+def _check_stations(case: Case) -> None:
+    if case.drivers.ev_share > 0 and not case.stations:
+        raise FieldError(
+            "EVs have nowhere to charge. Add a station, or set `ev_share` to 0.", "ev_share", "drivers"
+        )
+    owners = {prosumer.name for prosumer in case.prosumers}
+    for row, station in enumerate(case.stations):
+        if station.prosumer not in owners:
+            remedy = checks.suggest(station.prosumer, owners)
+            message = f"station {station.name}: there is no prosumer `{station.prosumer}`. {remedy}"
+            raise FieldError(message, "prosumer", "stations", row)
+        if fault := _site_fault(case.roads.network, station):
+            raise FieldError(
+                f"station {station.name}: {fault}", "link" if station.link else "node", "stations", row
+            )
+
+
+def _site_fault(network: RoadNetwork, station: Station) -> str | None:
+    if station.link is None:
+        known = station.node in network.tail or station.node in network.head
+        return None if known else f"no link touches node {station.node}. Choose a node of the road network."
+    tail, head = station.link
+    onward = network.head[network.tail == tail].tolist()
+    if head not in onward:
+        choice = (
+            f"From node {tail}, links lead to {checks.listing(onward)}."
+            if onward
+            else f"None leaves node {tail}."
+        )
+        return f"there is no link from {tail} to {head}. {choice}"
+    if onward.count(head) > 1:
+        return (
+            f"{onward.count(head)} parallel links lead from {tail} to {head}. "
+            "Put the station at a `node`, or split its link with a new node."
+        )
+    return None
+
+
+def _check_preferences(case: Case) -> None:
+    trips, seen = case.roads.trips, set()
+    known = (
+        set(zip(trips.origin.tolist(), trips.destination.tolist(), strict=True))
+        if case.preferences
+        else set()
+    )
+    for row, group in enumerate(case.preferences):
+        for pair in group.pairs:
+            if pair in seen or pair not in known:
+                fault = "already has a time weight" if pair in seen else "has no trips"
+                message = f"the pair {list(pair)} {fault}. Remove it from `pairs`."
+                raise FieldError(message, "pairs", "preferences", row)
+            seen.add(pair)
