@@ -12,7 +12,7 @@ from tests.reference.routes import Route, cheapest_routes
 MAX_ROUNDS = 100
 PRICE_TOLERANCE = 1e-7  # $/kWh between two rounds of the time weights' fixed point
 # Clarabel's own settings first. In the few solves where it stalls, shorter steps get through.
-ATTEMPTS = ({}, {"max_step_fraction": 0.7}, {"max_step_fraction": 0.5, "iterative_refinement_max_iter": 50})
+ATTEMPTS = ({}, {"max_step_fraction": 0.7}, {"max_step_fraction": 0.8, "reduced_tol_feas": 1e-7})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,10 +105,10 @@ def _run(traffic, market, tolerance, effort):
     names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
     settings = dict.fromkeys(names, tolerance) | {f"reduced_{name}": max(tolerance, 1e-8) for name in names}
     for attempt in ATTEMPTS:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), np.errstate(invalid="ignore"):  # a fractional power of -1e-15
             warnings.filterwarnings("ignore", "Solution may be inaccurate|Power atom")
             try:
-                problem.solve(solver=cp.CLARABEL, warm_start=False, **settings, **attempt)
+                problem.solve(solver=cp.CLARABEL, warm_start=False, **settings | attempt)
             except cp.SolverError:
                 continue
         effort["iterations"] += problem.solver_stats.num_iters
