@@ -1,0 +1,1 @@
+"""The feeder and its market. Nothing here knows the roads."""

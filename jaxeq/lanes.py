@@ -1,0 +1,89 @@
+"""Scenarios on the last axis.
+
+The solvers' loops run over small pieces: one line, one pivot. With the scenarios ("lanes") on the last axis
+each piece is one contiguous vector operation. So every array that can differ by scenario ends in a lane
+axis, of length one in a single solve, and `vmap` is taught to fold its own axis into that one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+Array = Any  # NumPy while a model is built, JAX once it is traced
+T = TypeVar("T")
+
+
+def static() -> Any:
+    """A field of a `pytree` whose value is part of the compiled program."""
+    return field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class an immutable dataclass that JAX can pass through its transforms."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+def sum_into(size: int, index: Array, values: Array) -> Array:
+    """Add each row of `values` to the row `index` of an array of `size` rows."""
+    total = jnp.zeros((size, *values.shape[1:]), values.dtype)
+    return total.at[index].add(values, mode="promise_in_bounds")
+
+
+def pick(values: Array, index: Array) -> Array:
+    """The rows `index` of `values`, with no check of the bounds."""
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def choose(lanes: Array, chosen: T, others: T) -> T:
+    """`chosen` in the marked lanes and `others` in the rest, leaf by leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(lanes, a.shape), a, b), chosen, others)
+
+
+def across_lanes(function: Callable[[Any, Any], T], width: int) -> Callable[[Any, Any], T]:
+    """Wrap `function(shared, laned)` so that `vmap` adds lanes, of which `width` run at a time.
+
+    Narrow blocks stay in the processor's cache, and a slow scenario holds up only its own block.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def wrapped(shared: Any, laned: Any) -> T:
+        lanes = jax.tree.leaves(laned)[0].shape[-1]
+        if lanes <= width:
+            return function(shared, laned)
+        count = -(-lanes // width)
+        size = -(-lanes // count)
+
+        def cut(a: Array) -> Array:
+            padded = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, count * size - lanes)], mode="edge")
+            return _unfold(padded, count)
+
+        blocks = jax.lax.map(lambda block: function(shared, block), jax.tree.map(cut, laned))
+        return jax.tree.map(lambda a: _fold(a)[..., :lanes], blocks)
+
+    @wrapped.def_vmap
+    def _(size: int, batched: Any, shared: Any, laned: Any) -> tuple[Any, Any]:
+        def stack(mapped: bool, a: Array) -> Array:
+            return a if mapped else jnp.broadcast_to(a, (size, *a.shape))
+
+        laned = jax.tree.map(stack, batched[1], laned)
+        if any(jax.tree.leaves(batched[0])):
+            out = jax.lax.map(lambda both: wrapped(*both), (jax.tree.map(stack, batched[0], shared), laned))
+        else:
+            out = jax.tree.map(lambda a: _unfold(a, size), wrapped(shared, jax.tree.map(_fold, laned)))
+        return out, jax.tree.map(lambda _: True, out)
+
+    return wrapped
+
+
+def _fold(a: Array) -> Array:
+    """[n, ..., lanes] → [..., n · lanes]"""
+    return jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], a.shape[0] * a.shape[-1])
+
+
+def _unfold(a: Array, n: int) -> Array:
+    """[..., n · lanes] → [n, ..., lanes]"""
+    return jnp.moveaxis(a.reshape(*a.shape[:-1], n, a.shape[-1] // n), -2, 0)

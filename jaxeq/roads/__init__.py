@@ -1,0 +1,1 @@
+"""Roads, routes and drivers. Nothing here knows the feeder."""

@@ -1,0 +1,208 @@
+"""The road network as a graph, and its shortest routes, on the host."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeq.case import Roads, Station
+from jaxeq.errors import InputError
+from jaxeq.parameters import RoadParameters
+from jaxeq.roads.routes import RouteSet
+
+
+class Gates(NamedTuple):
+    """Where an EV passes from the roads before charging to the roads after it."""
+
+    entry: np.ndarray  # [gates] vertex
+    exit: np.ndarray  # [gates] vertex
+    link: np.ndarray  # [gates] the link driven on the way, or the number of links for none
+    station: np.ndarray  # [gates]
+
+
+class Costs(NamedTuple):
+    """What drivers pay, in $: a driver of time weight α minimises time + money / α."""
+
+    link_time: np.ndarray  # [links]
+    link_money: np.ndarray  # [links]
+    station_time: np.ndarray  # [stations]
+    station_money: np.ndarray  # [stations]
+
+
+@dataclass(frozen=True, eq=False)
+class RoadGraph:
+    """A zone closed to through traffic has two vertices, one to leave by and one to arrive at.
+
+    Drivers come in groups: first the gasoline drivers of each pair, then, if there are stations, the EVs.
+    """
+
+    vertices: int
+    tail: np.ndarray  # [links] vertex
+    head: np.ndarray  # [links] vertex
+    gates: Gates
+    stations: int
+    pairs: int
+    origin: np.ndarray  # [groups] vertex
+    destination: np.ndarray  # [groups] vertex
+    trips: np.ndarray  # [groups] the pair's whole demand, before scaling and the split by fuel
+    time_weight: np.ndarray  # [groups] α
+
+    @property
+    def electric(self) -> np.ndarray:
+        """[groups] Whether the group drives EVs."""
+        return np.arange(len(self.trips)) >= self.pairs
+
+    def demand(self, p: RoadParameters) -> np.ndarray:
+        """[groups] veh/h in the first lane."""
+        share = float(p.ev_share[0])
+        return float(p.demand_scale[0]) * self.trips * np.where(self.electric, share, 1 - share)
+
+    def route_costs(self, routes: RouteSet, costs: Costs) -> np.ndarray:
+        """[routes] time + money / α"""
+        incidence = routes.incidence(len(self.tail))
+        time = incidence @ costs.link_time + np.append(costs.station_time, 0.0)[routes.station]
+        money = incidence @ costs.link_money + np.append(costs.station_money, 0.0)[routes.station]
+        return time + money / self.time_weight[routes.group]
+
+    def shortest_routes(self, costs: Costs, to_beat: np.ndarray | float = np.inf) -> tuple[np.ndarray, RouteSet]:
+        """Each group's least cost, and the route itself for the groups where that is below `to_beat`."""
+        least, found, forest = np.empty(len(self.trips)), [], None
+        to_beat = np.broadcast_to(to_beat, least.shape)
+        for weight in np.unique(self.time_weight):
+            link_cost = costs.link_time + costs.link_money / weight
+            if forest is None or costs.link_money.any():
+                forest = _Forest(self, link_cost)
+            groups = np.flatnonzero(self.time_weight == weight)
+            station_cost = costs.station_time + costs.station_money / weight
+            gate_cost = np.append(link_cost, 0.0)[self.gates.link] + station_cost[self.gates.station]
+            least[groups], gate = self._best_gates(forest, groups, gate_cost)
+            better = least[groups] < to_beat[groups]
+            found.append(self._trace(forest, groups[better], gate[better]))
+        return least, RouteSet.join(found)
+
+    def extend(self, routes: RouteSet, costs: Costs) -> tuple[np.ndarray, RouteSet, np.ndarray]:
+        """Each group's least cost, the set with any cheaper routes added, and a mark on each group's cheapest."""
+        cost = self.route_costs(routes, costs)
+        best = routes.least_by_group(cost)
+        least, found = self.shortest_routes(costs, best - 1e-13 * np.abs(best))
+        routes = RouteSet.join([routes, found])
+        cheapest = np.zeros(len(routes))
+        cheapest[routes.first_by_group(self.route_costs(routes, costs))] = 1
+        return least, routes, cheapest
+
+    def reachable(self) -> tuple[np.ndarray, np.ndarray]:
+        """[pairs] Whether a route joins the pair, and [pairs, stations] whether its EVs can charge there."""
+        forest, reach = _Forest(self, np.ones(len(self.tail))), np.zeros((self.pairs, self.stations), bool)
+        origin, destination = self.origin[: self.pairs], self.destination[: self.pairs]
+        for entry, exit, _, station in zip(*self.gates, strict=True):
+            reach[:, station] |= np.isfinite(forest.distance(origin, entry) + forest.distance(exit, destination))
+        return np.isfinite(forest.distance(origin, destination)), reach
+
+    def _best_gates(self, forest: "_Forest", groups: np.ndarray, gate_cost: np.ndarray) -> tuple[np.ndarray, ...]:
+        least, gate = forest.distance(self.origin[groups], self.destination[groups]), np.full(len(groups), -1)
+        evs = slice(np.searchsorted(groups, self.pairs), None)
+        origin, destination = self.origin[groups[evs]], self.destination[groups[evs]]
+        least[evs] = np.inf
+        for i, (entry, exit) in enumerate(zip(self.gates.entry, self.gates.exit, strict=True)):
+            cost = forest.distance(origin, entry) + gate_cost[i] + forest.distance(exit, destination)
+            gate[evs][cost < least[evs]] = i
+            least[evs] = np.minimum(least[evs], cost)
+        return least, gate
+
+    def _trace(self, forest: "_Forest", groups: np.ndarray, gate: np.ndarray) -> RouteSet:
+        """Write out the routes, as the legs before, at and after the gate."""
+        origin, destination = self.origin[groups], self.destination[groups]
+        entry, exit, link, station = (np.append(column, -1)[gate] for column in self.gates)
+        before, before_links = forest.paths(origin, np.where(gate < 0, destination, entry))
+        after, after_links = forest.paths(np.where(gate < 0, origin, exit), np.where(gate < 0, origin, destination))
+        at = np.flatnonzero((gate >= 0) & (link < len(self.tail)))
+        owner = np.concatenate([before, at, after])
+        links = np.concatenate([before_links, link[at], after_links])[np.argsort(owner, kind="stable")]
+        starts = np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=len(groups)))])
+        return RouteSet.of(groups, station, starts, links)
+
+
+class _Forest:
+    """Shortest-path trees from every origin and from every gate's exit."""
+
+    def __init__(self, graph: RoadGraph, cost: np.ndarray) -> None:
+        from scipy.sparse import csgraph, csr_array
+
+        n = graph.vertices
+        key = graph.tail * n + graph.head
+        order = np.lexsort((cost, key))
+        self._keys, first = np.unique(key[order], return_index=True)
+        self._links = order[first]  # the cheapest of parallel links
+        ends = (graph.tail[self._links].astype(np.int32), graph.head[self._links].astype(np.int32))
+        matrix = csr_array((np.maximum(cost[self._links], 1e-300), ends), shape=(n, n))
+        is_source = np.zeros(n, bool)
+        is_source[graph.origin] = is_source[graph.gates.exit] = True
+        self._row = np.cumsum(is_source) - 1
+        self._distance, self._before = csgraph.dijkstra(matrix, indices=np.flatnonzero(is_source), return_predecessors=True)
+
+    def distance(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        return self._distance[self._row[source], target]
+
+    def paths(self, source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each link of each path, the path's position and the link. A path's links are in order."""
+        n = self._before.shape[1]
+        before = self._before.ravel()
+        path, row, at = np.arange(len(source)), self._row[source] * n, target
+        steps = [(path[:0], path[:0], path[:0])]
+        for _ in range(n):
+            previous = before[row + at]
+            going = previous >= 0
+            path, row = path[going], row[going]
+            if not len(path):
+                break
+            steps.append((path, row, at[going]))
+            at = previous[going]
+        path, row, at = (np.concatenate(column[::-1]) for column in zip(*steps, strict=True))
+        used = np.zeros(len(before), bool)
+        used[row + at] = True
+        used_at, link = np.flatnonzero(used), np.empty(len(before), np.int32)
+        link[used_at] = self._links[np.searchsorted(self._keys, before[used_at].astype(int) * n + used_at % n)]
+        return path, link[row + at]
+
+
+def build_graph(roads: Roads, stations: tuple[Station, ...], station_links: np.ndarray, weights: np.ndarray) -> RoadGraph:
+    """The graph of a network. `weights` are the time weights of each pair's EVs."""
+    network, trips = roads.network, roads.trips
+    sites = np.array([s.node for s in stations if s.node is not None], int)
+    nodes = np.unique(np.concatenate([network.tail, network.head, trips.origin, trips.destination, sites]))
+    closed = np.isin(nodes, network.closed_nodes)
+    arrival = np.where(closed, len(nodes) + np.cumsum(closed) - 1, np.arange(len(nodes)))
+    tail, head = np.searchsorted(nodes, network.tail), arrival[np.searchsorted(nodes, network.head)]
+
+    gates = []
+    for i, (station, link) in enumerate(zip(stations, station_links, strict=True)):
+        if station.node is None:
+            gates.append((tail[link], head[link], link, i))
+        else:
+            node = np.searchsorted(nodes, station.node)
+            gates += [(vertex, vertex, len(tail), i) for vertex in sorted({node, arrival[node]})]
+    fuels = 2 if stations else 1
+    return RoadGraph(
+        vertices=len(nodes) + int(closed.sum()),
+        tail=tail,
+        head=head,
+        gates=Gates(*np.array(gates, int).reshape(-1, 4).T),
+        stations=len(stations),
+        pairs=len(trips.flow),
+        origin=np.tile(np.searchsorted(nodes, trips.origin), fuels),
+        destination=np.tile(arrival[np.searchsorted(nodes, trips.destination)], fuels),
+        trips=np.tile(trips.flow, fuels),
+        time_weight=np.concatenate([np.ones(len(weights)), weights][:fuels]),
+    )
+
+
+def refuse_stranded(roads: Roads, stranded: np.ndarray, lack: str, remedy: str) -> None:
+    """Raise an error that names the marked pairs and their demand, if there are any."""
+    trips, pairs = roads.trips, np.flatnonzero(stranded)
+    if len(pairs):
+        named = [f"{trips.origin[i]} → {trips.destination[i]} ({trips.flow[i]:g} veh/h)" for i in pairs[:10]]
+        more = f" and {len(pairs) - 10} more" if len(pairs) > 10 else ""
+        raise InputError(
+            f"The trips of {len(pairs)} pair(s), {trips.flow[pairs].sum():g} veh/h in all, have no {lack}: "
+            f"{', '.join(named)}{more}. {remedy}"
+        )

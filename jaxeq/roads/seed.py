@@ -1,0 +1,49 @@
+"""First routes, from a few rounds of the Frank-Wolfe method on the host."""
+
+import numpy as np
+
+from jaxeq.parameters import RoadParameters
+from jaxeq.roads.delay import Delay
+from jaxeq.roads.graph import Costs, RoadGraph
+from jaxeq.roads.routes import RouteSet
+
+import os
+_ROUNDS = int(os.environ.get("SEED", 8))
+_FEW_CHOICES = 1024  # EV groups times stations, up to which each group gets a route through each station
+
+
+def seed_routes(graph: RoadGraph, links: Delay, fixed_min: np.ndarray, stations: Delay, p: RoadParameters) -> tuple[RouteSet, float]:
+    """Routes with rough shares, and the typical cost of a trip. Prices are not known yet, so are left out."""
+    count, demand, per_minute = len(graph.tail), graph.demand(p), p.value_of_time[0] / 60
+
+    def costs_at(flows: np.ndarray) -> Costs:
+        link_flows, station_flows = flows[:count, None], flows[count:, None]
+        crowding = 1 + 10 * np.maximum(station_flows / p.station_capacity - 0.7, 0)  # stands in for the queue
+        station_min = (stations.time(station_flows, p.station_capacity) + 1) * crowding
+        link_min = links.time(link_flows, p.link_capacity) + fixed_min
+        return Costs(per_minute * link_min[:, 0], p.link_toll[:, 0], per_minute * station_min[:, 0], np.zeros(graph.stations))
+
+    def flows_of(routes: RouteSet) -> np.ndarray:
+        flow = demand[routes.group] * routes.share
+        at_stations = np.bincount(routes.station + 1, flow, graph.stations + 1)[1:]
+        return np.concatenate([routes.incidence(count).T @ flow, at_stations])
+
+    def uphill(flows: np.ndarray, direction: np.ndarray) -> bool:
+        costs = costs_at(flows)
+        return np.concatenate([costs.link_time + costs.link_money, costs.station_time]) @ direction > 0
+
+    least, routes = graph.shortest_routes(costs_at(np.zeros(count + graph.stations)))
+    routes = routes.with_shares(np.ones(len(routes)))
+    for _ in range(_ROUNDS):
+        flows = flows_of(routes)
+        costs = costs_at(flows)
+        least, routes, cheapest = graph.extend(routes, costs)
+        direction, length = flows_of(routes.with_shares(cheapest)) - flows, 0.5
+        for halving in range(2, 12):
+            length += 0.5**halving * (-1 if uphill(flows + length * direction, direction) else 1)
+        routes = routes.with_shares((1 - length) * routes.share + length * cheapest)
+
+    if graph.pairs * graph.stations <= _FEW_CHOICES:
+        for only in np.where(np.eye(graph.stations), costs.station_time, np.inf):
+            routes = RouteSet.join([routes, graph.shortest_routes(costs._replace(station_time=only))[1]])
+    return routes, float(np.average(least, weights=demand + 1e-9 * graph.trips)) or 1.0

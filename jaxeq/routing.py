@@ -1,0 +1,99 @@
+"""The host's side of the roads: the route set, and the road game that it compiles to."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxeq.case import Case, Drivers, Roads, Station
+from jaxeq.equilibrium import Routes
+from jaxeq.games import RoadGame
+from jaxeq.lanes import Array
+from jaxeq.parameters import RoadParameters, road_parameters
+from jaxeq.roads.choices import Room, encode
+from jaxeq.roads.delay import link_delay, station_delay
+from jaxeq.roads.graph import RoadGraph, build_graph, refuse_stranded
+from jaxeq.roads.network import build_whole_network
+from jaxeq.roads.routes import RouteSet
+from jaxeq.roads.seed import seed_routes
+from jaxeq.roads.traffic import RoadVariables, Traffic
+
+
+@dataclass(frozen=True, eq=False)
+class Routing:
+    """A route set with its compiled form."""
+
+    graph: RoadGraph
+    routes: RouteSet
+    slots: np.ndarray  # the position in `routes` of each of the game's routes, short of padding
+    room: Room
+    game: RoadGame
+
+    @classmethod
+    def of_case(cls, case: Case) -> "Routing":
+        """First routes for a case."""
+        supplier = np.unique(case.station_owners(), return_inverse=True)[1]
+        return cls.of(case.drivers, case.roads, case.stations, case.station_links(), supplier, case.time_weights())
+
+    @classmethod
+    def of(
+        cls,
+        drivers: Drivers,
+        roads: Roads,
+        stations: tuple[Station, ...],
+        station_links: np.ndarray,
+        supplier: np.ndarray,
+        time_weights: np.ndarray,
+    ) -> "Routing":
+        """First routes for a network. Trips that cannot be made are an error."""
+        graph = build_graph(roads, stations, station_links, time_weights)
+        connected, reach = graph.reachable()
+        refuse_stranded(roads, ~connected, "route", "Add the missing links, or remove these trips.")
+        if stations:
+            remedy = "Add a station on their way, or remove these trips."
+            refuse_stranded(roads, ~reach.any(axis=1), "route through a charging station", remedy)
+
+        p = road_parameters(drivers, roads, stations)
+        links, delay, fixed_min = link_delay(roads), station_delay(stations), roads.fixed_time[:, None] * roads.minutes_per_unit
+        routes, trip_cost = seed_routes(graph, links, fixed_min, delay, p)
+        choices, slots, room = encode(graph, routes, Room(), 1)
+        evs = drivers.ev_share * roads.demand_scale * roads.trips.flow.sum()
+        traffic = Traffic(
+            choices,
+            links,
+            delay,
+            fixed_min,
+            supplier,
+            minutes_per_unit=np.array(roads.minutes_per_unit),
+            suppliers=len(set(supplier)),
+            weighted=bool((graph.time_weight != 1).any()),
+            trip_cost=np.array(trip_cost),
+            station_unit=np.minimum(p.station_capacity, evs or np.inf),
+        )
+        return cls(graph, routes, slots, room, RoadGame(traffic, build_whole_network(graph, reach)))
+
+    def with_routes(self, routes: RouteSet, spare: float | None) -> "Routing":
+        """Compile another set. It keeps today's shapes if it fits, unless `spare` is None, which packs it."""
+        choices, slots, room = encode(self.graph, routes, Room() if spare is None else self.room, spare or 1)
+        game = replace(self.game, traffic=replace(self.game.traffic, choices=choices))
+        return Routing(self.graph, routes, slots, room, game)
+
+    def driven(self, share: Array) -> RouteSet:
+        """The routes with a solver's shares, [routes, 1]."""
+        whole = np.ones(len(self.routes))
+        whole[self.slots] = np.maximum(np.asarray(share)[: len(self.slots), 0], 0) + 1e-300
+        return self.routes.with_shares(whole / np.bincount(self.routes.group, whole)[self.routes.group])
+
+    def start(self, stations: RoadVariables) -> RoadVariables:
+        """The routes' own shares as a solver's start, with the stations' variables taken from `stations`."""
+        padding = self.room.routes - len(self.slots)
+        share = np.append(self.routes.share[self.slots], np.full(padding, 1 / padding))
+        return stations._replace(share=share[:, None], least_cost=np.zeros((self.room.groups, 1)))
+
+    def in_use(self, share: Array, p: RoadParameters) -> Routes:
+        """The routes that carry traffic in one scenario."""
+        routes = self.driven(share)
+        flow = self.graph.demand(p)[routes.group] * routes.share
+        used = np.flatnonzero((routes.share > 1e-14) & (flow > 0))
+        routes = routes.select(used)
+        pair = routes.group % self.graph.pairs
+        return Routes(pair=pair, station=routes.station, flow=flow[used], starts=routes.starts, links=routes.links)
