@@ -16,7 +16,7 @@ MAX_INTEGER = 2**53  # Readers pass whole numbers through floats, which are exac
 
 
 class FieldError(InputError):
-    """A failed check. It says which `field` of which `row` of a `group`, so that a reader can add the line."""
+    """A failed check. It names the `field` and `row` of a `group`, so that a reader can add the line."""
 
     def __init__(self, message: str, field: str = "", group: str = "", row: int | None = None) -> None:
         super().__init__(message)

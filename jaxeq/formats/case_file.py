@@ -1,103 +1,216 @@
-"""The TOML case file."""
+"""The TOML case file, and the cases that come with the package."""
 
+import dataclasses
 import re
 import tomllib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from os.path import isfile
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+from jaxeq import checks
+from jaxeq.case import MINUTES_PER_UNIT, Case, Drivers, Grid, Preference, Prosumer, Roads, Station, Substation
+from jaxeq.checks import FieldError, suggest
+from jaxeq.errors import InputError
+from jaxeq.formats.network_files import PathName, companions, read_feeder, read_road_network, read_trips
+from jaxeq.formats.text import check_file, error_at, read_text
 
-from jaxeq.case import Case, Drivers, Grid, Preference, Prosumer, Roads, Station, Substation
-from jaxeq.networks import Feeder, RoadNetwork, Trips
+FORMAT = 1
+MAX_CASE_BYTES = 16 << 20
 
-BUNDLED = Path(__file__).parents[1] / "cases"
-
-
-def read_road_network(path: str | Path) -> RoadNetwork:
-    head, body = Path(path).read_text().split("<END OF METADATA>")
-    rows = [line.replace(";", " ").split() for line in re.sub("~.*", "", body).splitlines()]
-    t = np.array([row for row in rows if row], float).T
-    first = int(re.findall(r"THRU NODE>\s*(\d+)", head)[0])
-    return RoadNetwork(
-        tail=t[0].astype(int),
-        head=t[1].astype(int),
-        capacity=t[2],
-        length=t[3],
-        free_flow_time=t[4],
-        b=t[5],
-        power=t[6],
-        toll=t[8],
-        closed_nodes=np.arange(1, first),
-    )
+_BUNDLED = Path(__file__).parents[1] / "cases"
+_TABLES = {"drivers": Drivers, "roads": Roads, "grid": Grid, "substation": Substation}
+_LISTS = {"prosumers": Prosumer, "stations": Station, "preferences": Preference}
+_PATH = re.compile(r"""\b((?:network|trips|nodes)[ \t]*=[ \t]*)("[^"\n]*"|'[^'\n]*')""", re.IGNORECASE)
+_HINTS = {
+    r"=\s*-?\d+,\d": "Write numbers with a decimal point, and no thousands separator.",
+    r"[“”‘’]": 'Use straight quotation marks (").',
+    r"=\s*(True|False|TRUE|FALSE)": "Write true and false in lower case.",
+    r"=\s*[^\W\d]": "Put text in quotation marks.",
+    r"^[^=\[#]+$": "Start a title or a comment with #.",
+}
 
 
-def read_trips(path: str | Path) -> Trips:
-    blocks = []
-    for block in re.sub("~.*", "", Path(path).read_text()).split("Origin")[1:]:
-        values = np.array(block.replace(":", " ").replace(";", " ").split(), float)
-        blocks.append([np.full(len(values) // 2, values[0]), values[1::2], values[2::2]])
-    origin, destination, flow = np.concatenate(blocks, axis=1)
-    keep = (origin != destination) & (flow > 0)
-    return Trips(origin=origin[keep].astype(int), destination=destination[keep].astype(int), flow=flow[keep])
+def bundled_cases() -> dict[str, str]:
+    """The names that `load` knows, each with a line on what the case is."""
+    paths = sorted(_BUNDLED.glob("*.toml"), key=lambda path: [part.zfill(9) for part in path.stem.split("-")])
+    return {path.stem: read_text(path).partition("\n")[0].lstrip("# ") for path in paths}
 
 
-def _cell(text: str) -> float:
-    top, _, bottom = text.replace("sqrt(3)", repr(3**0.5)).partition("/")
-    return float(top) / float(bottom or 1)
+def load(source: PathName) -> Case:
+    """Read a case: a case file, a folder that holds a case.toml, or the name of a bundled case."""
+    return _CaseFile(source).case()
 
 
-def read_feeder(path: str | Path) -> Feeder:
-    text = re.sub("%.*", "", Path(path).read_text())
+def init(directory: PathName, source: PathName = "ieee33-4") -> Path:
+    """Copy a case with its network files into `directory`, and return the path of its case.toml.
 
-    def matrix(name: str) -> np.ndarray:
-        rows = re.split("[;\n]", re.findall(rf"mpc\.{name} = \[(.*?)\]", text, re.S)[0])
-        return np.array([[_cell(cell) for cell in row.split()] for row in rows if row.strip()]).T
-
-    bus, gen, branch = matrix("bus"), matrix("gen"), matrix("branch")
-    base = _cell(re.findall("baseMVA = (.*?);", text)[0])
-    if "(Vbase^2 / Sbase)" in text:
-        branch[2:4] /= bus[9, 0] ** 2 / base
-        bus[2:4] /= 1e3
-    held = dict(zip(gen[0], gen[5], strict=True))
-    return Feeder(
-        base_mva=base,
-        bus=bus[0].astype(int),
-        slack=bus[1] == 3,
-        set_voltage=np.array([held.get(b, 1.0) for b in bus[0]]),
-        load_mw=bus[2],
-        load_mvar=bus[3],
-        shunt_mw=bus[4],
-        shunt_mvar=bus[5],
-        max_voltage=bus[11],
-        min_voltage=bus[12],
-        from_bus=branch[0].astype(int),
-        to_bus=branch[1].astype(int),
-        resistance=branch[2],
-        reactance=branch[3],
-        charging=branch[4],
-        rating_mva=np.where(branch[5] > 0, branch[5], np.inf),
-        tap=np.where(branch[8] > 0, branch[8], 1.0),
-        in_service=branch[10] > 0,
-    )
+    Nothing is overwritten: if one of the files is there already, none is written.
+    """
+    directory, original = Path(directory), _CaseFile(source)
+    named = [*original.paths("roads").values(), *original.paths("grid").values()]
+    files: dict[str, Path] = {}
+    for path in [*named, *companions(original.paths("roads")["network"]).values()]:
+        check_file(path)
+        if not files.setdefault(path.name, path).samefile(path):
+            raise error_at(original.path, None, f"two of its files are named {path.name}. Rename one.")
+    text = _PATH.sub(lambda key: key[1] + re.sub(r"(?<=^.).*/", "", key[2]), original.text)
+    try:
+        contents = {name: path.read_bytes() for name, path in files.items()} | {"case.toml": text.encode()}
+        if taken := [name for name in contents if (directory / name).exists()]:
+            raise error_at(
+                directory, None, f"it already holds {checks.listing(taken)}. Choose another folder."
+            )
+        directory.mkdir(parents=True, exist_ok=True)
+        for name, content in contents.items():
+            with (directory / name).open("xb") as file:
+                file.write(content)
+    except OSError as error:
+        raise error_at(directory, None, f"the case cannot be copied there ({error.strerror}).") from None
+    return directory / "case.toml"
 
 
-def load(source: str | Path) -> Case:
-    path = Path(source) if Path(source).is_file() else BUNDLED / f"{source}.toml"
-    data = tomllib.loads(path.read_text())
-    roads, grid = data["roads"], data["grid"]
-    roads["network"] = read_road_network(path.parent / roads["network"])
-    roads["trips"] = read_trips(path.parent / roads["trips"])
-    grid["network"] = read_feeder(path.parent / grid["network"])
-    for station in data.get("stations", []):
-        station["link"] = tuple(station["link"]) if "link" in station else None
-    for group in data.get("preferences", []):
-        group["pairs"] = tuple(map(tuple, group["pairs"]))
-    return Case(
-        name=path.stem,
-        drivers=Drivers(**data["drivers"]),
-        roads=Roads(**roads),
-        grid=Grid(**grid),
-        substation=Substation(**data.get("substation", {})),
-        prosumers=tuple(Prosumer(**p) for p in data.get("prosumers", [])),
-        stations=tuple(Station(**s) for s in data.get("stations", [])),
-        preferences=tuple(Preference(**p) for p in data.get("preferences", [])),
-    )
+def _find(source: PathName) -> Path:
+    path = Path(source)
+    for candidate in (path, path / "case.toml"):
+        if isfile(candidate):
+            return candidate
+    names = bundled_cases()
+    if str(source) in names:
+        return _BUNDLED / f"{source}.toml"
+    if len(path.parts) == 1 and not path.suffix:
+        raise InputError(
+            f"`{source}` is not a case file, a folder with a case.toml or a bundled case. "
+            f"{suggest(path.name, names)} The bundled cases are {', '.join(names)}."
+        )
+    return path if path.suffix else path / "case.toml"
+
+
+class _CaseFile:
+    """A parsed case file that can say on which line a key stands."""
+
+    def __init__(self, source: PathName) -> None:
+        self.path = _find(source)
+        # In TOML, the backslashes of a Windows path would be escapes.
+        self.text = _PATH.sub(
+            lambda key: key[1] + re.sub(r"\\\\|\\(?!u00[0-9a-fA-F]{2})", "/", key[2]),
+            read_text(self.path, MAX_CASE_BYTES),
+        )
+        data = self._parse()
+        with self._at(""):
+            _check_format(next((value for key, value in data.items() if key.lower() == "format"), None))
+            self.data = _known_keys(data, ["format", *_TABLES, *_LISTS], ["drivers", "roads", "grid"])
+
+    def case(self) -> Case:
+        parts: dict[str, Any] = {name: self._part(name) for name in ("drivers", "substation")}
+        for name in _LISTS:
+            if not isinstance(rows := self.data.get(name, []), list):
+                raise error_at(self.path, self._line(name), f"start each of the {name} with [[{name}]].")
+            parts[name] = [self._part(name, row) for row in range(len(rows))]
+        roads, unit = self.paths("roads"), str(self._keys("roads").get("time_unit"))
+        nodes = roads.get("nodes") or companions(roads["network"]).get("node.csv")
+        network = read_road_network(
+            roads["network"], nodes=nodes, time_unit=unit if unit in MINUTES_PER_UNIT else "min"
+        )
+        parts["roads"] = self._part("roads", network=network, trips=read_trips(roads["trips"], nodes=nodes))
+        parts["grid"] = self._part("grid", network=read_feeder(self.paths("grid")["network"]))
+        name = self.path.absolute().parent.name if self.path.stem == "case" else self.path.stem
+        try:
+            return Case(name=name or "case", **parts)
+        except FieldError as error:
+            raise error_at(self.path, self._line(error.group, error.row, error.field), str(error)) from None
+
+    def paths(self, table: str) -> dict[str, Path]:
+        """The files that a table names, by key."""
+        keys = self._keys(table)
+        with self._at(table):
+            named = {key: checks.text(key, keys[key]) for key in ("network", "trips", "nodes") if key in keys}
+        return {key: self.path.parent / name.replace("\\", "/") for key, name in named.items()}
+
+    def _keys(self, table: str, row: int | None = None) -> dict[str, Any]:
+        fields = dataclasses.fields((_TABLES | _LISTS)[table])
+        known = ["nodes" if field.name == "link_toll" else field.name for field in fields]
+        required = [field.name for field in fields if field.default is dataclasses.MISSING]
+        with self._at(table, row):
+            return _known_keys(
+                self.data.get(table, {}) if row is None else self.data[table][row], known, required
+            )
+
+    def _part(self, table: str, row: int | None = None, **networks: Any) -> Any:
+        keys = self._keys(table, row) | networks
+        keys.pop("nodes", None)
+        with self._at(table, row):
+            return (_TABLES | _LISTS)[table](**keys)
+
+    def _parse(self) -> dict[str, Any]:
+        try:
+            if not re.search(r"(?m)^[ \t\[]*+(?:[\w-]++\.){40}", self.text):
+                return tomllib.loads(self.text)
+        except RecursionError:
+            pass
+        except ValueError as error:
+            fault, _, place = str(error).partition(" (at ")
+            lines = self.text.split("\n")
+            number = int(found[1]) if (found := re.match(r"line (\d+)", place)) else len(lines)
+            line = lines[number - 1][:200].strip()
+            hint = next((hint for sign, hint in _HINTS.items() if re.search(sign, line)), "")
+            raise error_at(
+                self.path, number, f"`{line:.60}` is not TOML ({fault:.100}). {hint}".strip()
+            ) from None
+        raise error_at(self.path, None, "its lists or keys are nested too deeply.")
+
+    @contextmanager
+    def _at(self, table: str, row: int | None = None) -> Iterator[None]:
+        try:
+            yield
+        except FieldError as error:
+            place = (
+                ""
+                if not table
+                else f"in [{table}], "
+                if row is None
+                else f"in [[{table}]] number {row + 1}, "
+            )
+            raise error_at(self.path, self._line(table, row, error.field), f"{place}{error}") from None
+
+    def _line(self, table: str, row: int | None = None, key: str = "") -> int | None:
+        """The line of a key, or else of its table's header."""
+        inside, to_pass, header = not table, row or 0, None
+        for number, line in enumerate(self.text.lower().split("\n"), 1):
+            if opened := re.match(r"\s*+\[++\s*+([^\W\d][\w-]*+)", line):
+                if not table and opened[1] == key.lower():
+                    return number
+                inside = opened[1] == table and to_pass == 0
+                to_pass -= opened[1] == table
+                header = number if inside else header
+            elif inside and key and line.partition("=")[0].strip(" \t\"'") == key.lower():
+                return number
+        return header
+
+
+def _check_format(version: Any) -> None:
+    if version is None:
+        raise FieldError(f"the key `format` is missing. Start a case file with the line `format = {FORMAT}`.")
+    if type(version) is int and version > FORMAT:
+        raise FieldError(
+            f"this file has a newer format than {FORMAT}, the last known here. Upgrade jaxeq.", "format"
+        )
+    if type(version) is not int or version < 1:
+        raise FieldError(f"`format` must be {FORMAT}, not {version!r:.60}.", "format")
+
+
+def _known_keys(table: Any, known: list[str], required: Iterable[str]) -> dict[str, Any]:
+    """The table with its keys in lower case."""
+    if not isinstance(table, dict):
+        raise FieldError(f"expected one table of keys, not {table!r:.60}.")
+    keys: dict[str, Any] = {}
+    for key, value in table.items():
+        if key.lower() not in known:
+            raise FieldError(f"the key `{key:.60}` is unknown. {suggest(key, known)}", key)
+        if key.lower() in keys:
+            raise FieldError(f"the key `{key}` stands twice, in different case. Spell it one way.", key)
+        keys[key.lower()] = value
+    if missing := [key for key in required if key not in keys]:
+        raise FieldError(f"`{missing[0]}` is missing. Add it.")
+    return keys
