@@ -27,6 +27,7 @@ _MAX_ROUNDS = 6
 _SAFETY = 20.0  # a price's error can exceed the worst residual, as residuals add up along the feeder
 _FINER = 20.0  # the first resolution, below the residual aimed at
 _COARSEST, _FINEST = 1e-4, 1e-8
+_ANY_POINT = 1e15  # an objective that every point beats
 
 
 def solve(
@@ -117,11 +118,11 @@ class _Run:
             model.kkt()
         else:
             model.mccormick(options.partitions)
-        status = self._solve(model, good_enough=None)
+        status = self._solve(model, good_enough=_ANY_POINT)
         # The case has just been shown feasible, so only this model's ranges can be at fault.
         return Status.STALLED if status is Status.INFEASIBLE else status
 
-    def _solve(self, model: Model, good_enough: float | None) -> Status:
+    def _solve(self, model: Model, good_enough: float) -> Status:
         program, clock = model.program, self.clock
         self.rounds += 1
         rows, columns, binaries = len(program.row_lower), len(program.cost), int(program.binary.sum())
@@ -149,7 +150,7 @@ class _Run:
             details["cone_error_bound"] = cones.lifted_error(model.game.cone_levels)
         if model.envelope is not None:
             details["envelope_error"] = model.envelope.error(values, result.prices, result.charging_mw)
-        if model.program.cost.any():
+        if self.options.segments is None:
             details["duality_gap"] = DOLLARS * (model.program.cost @ values)
         self.result, self.accuracy, self.details = (
             result,

@@ -26,6 +26,7 @@ class Model:
     def __init__(self, game: Game, near: Point) -> None:
         self.game, self.near = game, near
         self.program = program = game.market(near.dispatch)
+        self.market_cost = program.cost
         self.dual = add_dual(program)
         excess = near.routes.excess(near.routes.costs(near.waits(game.delay), near.dispatch.prices))
         self.candidate_gap = float(excess @ near.route_flows) / game.price_factor
@@ -40,7 +41,12 @@ class Model:
         minimise_gap(self.program, self.dual, self.drivers)
 
     def mccormick(self, partitions: int) -> None:
-        """Require (21c), with the bilinear term inside the envelope (23)."""
+        """Require (21c), with the bilinear term inside the envelope (23).
+
+        The paper's model has no objective, and the envelope leaves room to waste power in loose cones.
+        The market's own cost steers the search away from such points, and cuts none off.
+        """
+        self.program.cost[: len(self.market_cost)] = self.market_cost
         self.envelope = Envelope(self.program, self.dual, self.drivers, partitions)
 
     def kkt(self) -> None:

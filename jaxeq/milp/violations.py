@@ -63,7 +63,7 @@ def soften(program: Program, name: str, unit: np.ndarray | float, chosen: np.nda
 
 
 def least_overflow(charging: Charging) -> tuple[float, np.ndarray]:
-    """The flow that finds no room whatever the feeder supplies, and [stations] those that it is confined to."""
+    """The flow of EVs that finds no room, and [stations] those that it is confined to."""
     program, capacity = Program(), charging.traffic.station_capacity
     served = charging.add(program, capacity)
     soften(program, "station_flow", 1.0)
