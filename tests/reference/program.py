@@ -13,7 +13,7 @@ def column(items, name):
 
 
 def scatter(rows, size):
-    """[size, len(rows)] The matrix that adds entry k of a vector to row rows[k], or drops it if that is -1."""
+    """[size, len(rows)] The matrix that adds entry k of a vector to row rows[k]; -1 drops the entry."""
     rows = np.asarray(rows, dtype=int)
     kept = np.flatnonzero(rows >= 0)
     return sparse.csr_array((np.ones(len(kept)), (rows[kept], kept)), shape=(size, len(rows)))
