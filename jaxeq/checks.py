@@ -5,11 +5,15 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxeq.errors import InputError, JaxeqWarning
+
+if TYPE_CHECKING:
+    from jaxeq.case import Case, Station
+    from jaxeq.networks import RoadNetwork
 
 MAX_ITEMS = {"link": 2_000_000, "pair": 20_000_000, "bus": 1_000_000, "line": 1_000_000}
 MAX_INTEGER = 2**53  # Readers pass whole numbers through floats, which are exact below this.
@@ -223,47 +227,65 @@ def first_of_its_kind(*keys: np.ndarray) -> np.ndarray:
     return first
 
 
-def walk_radial(
-    bus: np.ndarray, slack: np.ndarray, from_bus: np.ndarray, to_bus: np.ndarray, in_service: np.ndarray
-) -> dict[int, tuple[int, int]]:
-    """Each fed bus's (parent, line), parents first. Refuses a loop, joined slack buses and a cut-off bus."""
-    neighbours: dict[int, list[tuple[int, int]]] = {number: [] for number in bus.tolist()}
-    for line, (start, end) in enumerate(zip(from_bus.tolist(), to_bus.tolist(), strict=True)):
-        if in_service[line]:
-            neighbours[start].append((end, line))
-            neighbours[end].append((start, line))
-    queue = bus[slack].tolist()
-    reached, feeds = set(queue), dict[int, tuple[int, int]]()
-    for here in queue:  # Each bus joins the queue once.
-        for there, line in neighbours[here]:
-            if here in feeds and line == feeds[here][1]:
-                continue
-            if there in reached:
-                raise FieldError(_describe_loop(feeds, here, there), "in_service", "line", line)
-            reached.add(there)
-            feeds[there] = here, line
-            queue.append(there)
-    if cut_off := [number for number in neighbours if number not in reached]:
+def prosumers_have_buses(case: "Case") -> None:
+    """Refuse a prosumer at a bus that the feeder lacks."""
+    bus = case.grid.network.bus
+    for row, prosumer in enumerate(case.prosumers):
+        if prosumer.bus not in bus:
+            remedy = f"Choose one of its buses, which run from {bus.min()} to {bus.max()}."
+            message = f"prosumer {prosumer.name}: the feeder has no bus {prosumer.bus}. {remedy}"
+            raise FieldError(message, "bus", "prosumers", row)
+
+
+def stations_have_sites(case: "Case") -> None:
+    """Refuse a station without its prosumer, link or node, and EVs without a station."""
+    if case.drivers.ev_share > 0 and not case.stations:
         raise FieldError(
-            f"no line in service joins bus {listing(cut_off)} to a slack bus. "
-            "Connect each cut-off bus, or take it out of service (type 4 in MATPOWER).",
-            "bus",
-            "bus",
-            bus.tolist().index(cut_off[0]),
+            "EVs have nowhere to charge. Add a station, or set `ev_share` to 0.", "ev_share", "drivers"
         )
-    return feeds
+    owners = {prosumer.name for prosumer in case.prosumers}
+    for row, station in enumerate(case.stations):
+        if station.prosumer not in owners:
+            remedy = suggest(station.prosumer, owners)
+            message = f"station {station.name}: there is no prosumer `{station.prosumer}`. {remedy}"
+            raise FieldError(message, "prosumer", "stations", row)
+        if fault := _site_fault(case.roads.network, station):
+            raise FieldError(
+                f"station {station.name}: {fault}", "link" if station.link else "node", "stations", row
+            )
 
 
-def _describe_loop(feeds: dict[int, tuple[int, int]], start: int, end: int) -> str:
-    """The loop, or the path between slack buses, that the line from `start` to `end` closes."""
-    left, right = [start], [end]
-    for path in (left, right):
-        for here in path:  # It ends at a slack bus, which has no parent.
-            path += feeds.get(here, ())[:1]
-    remedy = f"Take one of its lines out of service, such as {start}-{end}."
-    if left[-1] != right[-1]:
-        route = listing(left[::-1] + right, 40, " - ")
-        return f"the slack buses {left[-1]} and {right[-1]} are joined by the path {route}. {remedy}"
-    common = len(set(left) & set(right))
-    loop = left[: len(left) - common + 1][::-1] + right[: len(right) - common + 1]
-    return f"the feeder is meshed, and must be radial: it has the loop {listing(loop, 40, ' - ')}. {remedy}"
+def _site_fault(network: "RoadNetwork", station: "Station") -> str | None:
+    if station.link is None:
+        known = station.node in network.tail or station.node in network.head
+        return None if known else f"no link touches node {station.node}. Choose a node of the road network."
+    tail, head = station.link
+    onward = network.head[network.tail == tail].tolist()
+    if head not in onward:
+        choice = (
+            f"From node {tail}, links lead to {listing(onward)}." if onward else f"None leaves node {tail}."
+        )
+        return f"there is no link from {tail} to {head}. {choice}"
+    if onward.count(head) > 1:
+        return (
+            f"{onward.count(head)} parallel links lead from {tail} to {head}. "
+            "Put the station at a `node`, or split its link with a new node."
+        )
+    return None
+
+
+def preferences_have_trips(case: "Case") -> None:
+    """Refuse a pair that has no trips, or two time weights."""
+    trips, seen = case.roads.trips, set()
+    known = (
+        set(zip(trips.origin.tolist(), trips.destination.tolist(), strict=True))
+        if case.preferences
+        else set()
+    )
+    for row, group in enumerate(case.preferences):
+        for pair in group.pairs:
+            if pair in seen or pair not in known:
+                fault = "already has a time weight" if pair in seen else "has no trips"
+                message = f"the pair {list(pair)} {fault}. Remove it from `pairs`."
+                raise FieldError(message, "pairs", "preferences", row)
+            seen.add(pair)

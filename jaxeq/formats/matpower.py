@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxeq.checks import Items, Range, listing, walk_radial, warn
+from jaxeq.checks import Items, Range, listing, warn
 from jaxeq.formats.matlab import Script
 from jaxeq.formats.text import error_at, located
-from jaxeq.networks import Feeder
+from jaxeq.networks import Feeder, walk_radial
 
 _BUS_I, _BUS_TYPE, _PD, _QD, _GS, _BS, _VM, _VMAX, _VMIN = 0, 1, 2, 3, 4, 5, 7, 11, 12
 _F_BUS, _T_BUS, _BR_R, _BR_X, _BR_B, _RATE_A, _TAP, _BR_STATUS = 0, 1, 2, 3, 4, 5, 8, 10
@@ -60,7 +60,7 @@ def read_feeder(path: Path) -> Feeder:
         )
     if elsewhere:
         warn(
-            f"{path}: generators away from the slack bus are left out, at bus {_numbers(np.array(elsewhere))}. "
+            f"{path}: generators away from the slack bus are left out, at bus {_numbers(elsewhere)}. "
             "To keep one, add a prosumer there with its output as `renewable_mw`."
         )
     _doubt_units(path, feeder)
@@ -80,7 +80,7 @@ def _matrix(script: Script, name: str, width: int) -> tuple[np.ndarray, np.ndarr
 
 
 def _set_voltages(script: Script, bus: np.ndarray, isolated: np.ndarray) -> tuple[np.ndarray, list[float]]:
-    """[buses] The set point, which a generator gives before its bus does; and the buses of other generators."""
+    """[buses] Each set point, a generator's or else the bus's own; and the buses of other generators."""
     gen, lines = _matrix(script, "gen", 8)
     position = {number: i for i, number in enumerate(bus[:, _BUS_I].tolist())}
     voltage, elsewhere = bus[:, _VM].copy(), []
@@ -97,7 +97,7 @@ def _set_voltages(script: Script, bus: np.ndarray, isolated: np.ndarray) -> tupl
     return voltage, elsewhere
 
 
-def _numbers(buses: np.ndarray) -> str:
+def _numbers(buses: np.ndarray | list[float]) -> str:
     return listing([f"{number:.12g}" for number in np.unique(buses)])
 
 
@@ -115,6 +115,6 @@ def _doubt_units(path: Path, feeder: Feeder) -> None:
     worst, total = max(drop.values(), default=0.0), sum(feeder.load_mw.tolist())
     if worst > _IMPLAUSIBLE_DROP or total > _IMPLAUSIBLE_MW:
         warn(
-            f"{path}: its values are implausible: {total:.4g} MW of load would lower the voltage by {worst:.2g} "
-            "p.u. Check that loads are in MW, not kW, and impedances in per unit, not ohms."
+            f"{path}: implausible values: {total:.4g} MW of load would lower the voltage by {worst:.2g} p.u. "
+            "Check that loads are in MW, not kW, and impedances in per unit, not ohms."
         )

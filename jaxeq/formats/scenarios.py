@@ -120,7 +120,7 @@ def _column(position: int, header: str, items: dict[str, dict[str, list[int]]]) 
 
 
 def _items(case: Case, kind: str) -> dict[str, list[int]]:
-    """The positions that each name stands for. Numbers go before names, and a name can cover several links."""
+    """The positions that each name stands for. Numbers go before names. A name can cover several links."""
     roads, feeder = case.roads.network, case.grid.network
     names: tuple[str, ...] | None = None
     if kind == "link":
