@@ -1,0 +1,63 @@
+"""Why a cone relaxation is loose, and what to change."""
+
+import numpy as np
+
+from jaxeq.case import Case
+from jaxeq.equilibrium import TIGHT_MVA, Sharing
+from jaxeq.errors import InputError
+from jaxeq.report.columns import bus_labels, bus_positions, line_columns
+from jaxeq.report.view import view_of
+
+_NAMED = 5  # lines or buses in one message
+_FREE = 1e-6  # $/kWh or $/kvarh, up to which power is worth nothing
+_AT_LIMIT = 1e-5  # p.u.
+
+
+def loose_cone_message(case: Case, result: Sharing) -> str:
+    """Name the lines whose cone (2d) is loose, and the likely remedy. Empty if the relaxation is tight."""
+    market = view_of(case, result).market
+    if market is None:
+        raise InputError("An assignment has no power flow. Pass the result of `solve` or `share`.")
+    if market.relaxation_tight:
+        return ""
+    lines = line_columns(case.grid.network, market)
+    slack = lines["cone_slack_mva"]
+    loose = np.argsort(-slack)[: max(1, np.count_nonzero(slack > TIGHT_MVA))]
+    names = [f"{lines['from_bus'][k]} > {lines['to_bus'][k]}" for k in loose]
+    if "line" in lines:
+        names = [f"{lines['line'][k]} ({ends})".lstrip() for k, ends in zip(loose, names, strict=True)]
+    return (
+        f"The cone relaxation is loose by up to {market.cone_slack_mva:.2g} MVA, on "
+        f"{'line' if len(names) == 1 else 'lines'} {_listed(names)}, so the flows and prices describe "
+        f"no real power flow. {_remedy(case, market, loose)}"
+    )
+
+
+def _remedy(case: Case, market: Sharing, loose: np.ndarray) -> str:
+    """A line carries more current than it needs only where the extra loss costs nothing or helps."""
+    feeder, upper = case.grid.network, case.voltage_limits()[1]
+    ends = bus_positions(feeder, np.r_[feeder.from_bus[loose], feeder.to_bus[loose]])
+    causes = []
+    if (high := ~feeder.slack & (market.voltages > upper - _AT_LIMIT)).any():
+        buses = _listed([str(bus) for bus in bus_labels(feeder, feeder.bus[high])])
+        causes.append(
+            f"The upper voltage limit binds at bus {buses}: raise `max_voltage`, lower the substation's "
+            "`voltage`, or give nearby prosumers `reactive_mvar` or `curtailable = true`."
+        )
+    if market.bus_prices[ends].min() <= _FREE:
+        stuck = any(p.renewable_mw > 0 and not p.curtailable for p in case.prosumers)
+        curtail = "allow curtailment (`curtailable = true`), " if stuck else ""
+        causes.append(
+            f"Surplus power is burnt as false losses: {curtail}allow more export (`export_price`, "
+            "`max_export_mw`, line ratings), add elastic load, or lower `renewable_mw`."
+        )
+    if not causes and (feeder.resistance[loose] == 0).any():
+        causes.append("Extra current is free on a line with no resistance: give such lines their real one.")
+    if not causes and market.bus_reactive_prices[ends].min() < -_FREE:
+        causes.append("Surplus reactive power is burnt: widen `reactive_mvar`, or take capacitors out.")
+    return " ".join(causes) or "No limit explains it: solve with `newton`, or to a tighter tolerance."
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return ", ".join(names[:_NAMED]) + more

@@ -1,0 +1,165 @@
+"""The road map and the feeder diagram."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.figure import Figure
+
+from jaxeq.case import Case
+from jaxeq.equilibrium import Assignment, Equilibrium, Sharing
+from jaxeq.networks import RoadNetwork
+from jaxeq.report.columns import bus_labels, bus_positions, link_columns, node_labels, station_columns
+from jaxeq.report.layout import feeder_places, given_places, road_places
+from jaxeq.report.style import BLUE, GREY, INK, LABEL_BOX, RED, entitle, label, new_figure
+
+_CONGESTION = LinearSegmentedColormap.from_list(
+    "congestion", ["#c5d3de", "#7fb8a4", "#f2c14e", "#e4572e", "#6d0f2b"]
+)
+_LABELLED = 40  # the most nodes, buses, stations or prosumers to name
+_DETAILED = 200  # the most links to draw with arrows
+
+
+def road_map(network: RoadNetwork, case: Case | None, traffic: Assignment | Equilibrium) -> Figure:
+    """Links by volume over capacity, each to the right of its direction, with the stations."""
+    nodes = np.union1d(network.tail, network.head)
+    places = given_places(network.coordinates, nodes)
+    note = ""
+    if places is None:
+        places, note = road_places(network, nodes), " (schematic)"
+    extent = np.ptp(places, axis=0)
+    figure = new_figure(np.clip(7.5 * extent[1] / max(extent[0], 1e-9), 3.5, 7.5) + 0.7)
+    axes = figure.subplots()
+    entitle(axes, f"Road congestion{note}; wider links carry more")
+
+    start, end = places[np.searchsorted(nodes, network.tail)], places[np.searchsorted(nodes, network.head)]
+    thickness = np.clip(45 / np.sqrt(len(start)), 1.0, 5.0)  # points
+    heading = (end - start) / np.maximum(np.linalg.norm(end - start, axis=1, keepdims=True), 1e-12)
+    aside = heading[:, ::-1] * (1, -1) * extent.max() * thickness / 750
+    loading = np.nan_to_num(link_columns(network, traffic)["volume_over_capacity"])
+    flows, order = np.nan_to_num(traffic.link_flows).clip(0), np.argsort(loading)
+    links = LineCollection(
+        list(np.stack([start + aside, end + aside], axis=1)[order]),
+        array=loading[order],
+        linewidths=thickness * (0.25 + 0.75 * np.sqrt(flows[order] / max(flows.max(), 1e-9))),
+        cmap=_CONGESTION,
+        norm=Normalize(0, 2),
+        capstyle="round",
+    )
+    axes.add_collection(links)
+    figure.colorbar(links, label="volume / capacity", shrink=0.6, extend="max", ticks=[0, 0.5, 1, 1.5, 2])
+    if len(start) <= _DETAILED:
+        tips = start + 0.72 * (end - start) + aside
+        head = {"headwidth": 5, "headlength": 6, "headaxislength": 5, "width": 0.022, "units": "inches"}
+        axes.quiver(
+            *tips.T, *heading.T, loading, cmap=_CONGESTION, clim=(0, 2), pivot="mid", scale=7.5, **head
+        )
+    if len(nodes) <= _LABELLED:
+        ring = {"boxstyle": "round,pad=0.3,rounding_size=0.7", "facecolor": "white", "edgecolor": GREY}
+        for (x, y), name in zip(places, node_labels(network, nodes), strict=True):
+            axes.text(x, y, label(name), ha="center", va="center", fontsize=8, bbox=ring, zorder=4)
+    if case and case.stations:
+        at_nodes = places[
+            np.searchsorted(nodes, [s.link[0] if s.link else s.node or 0 for s in case.stations])
+        ]
+        on = case.station_links()
+        sites = np.where(on[:, None] >= 0, (start + 0.42 * (end - start) + aside)[on], at_nodes)
+        _mark_stations(axes, case, traffic, sites)
+        figure.legend(loc="outside lower left", ncols=2, frameon=False, fontsize=9)
+    _frame(axes, equal=True)
+    return figure
+
+
+def _mark_stations(axes: Axes, case: Case, traffic: Assignment | Equilibrium, sites: np.ndarray) -> None:
+    full = station_columns(case, traffic)["volume_over_capacity"] > 1 - 1e-4
+    for chosen, colour, name in ((~full, BLUE, "station"), (full, RED, "full station")):
+        if chosen.any():
+            axes.scatter(
+                *sites[chosen].T, s=55, marker="s", c=colour, edgecolors="white", zorder=3, label=name
+            )
+    _name(axes, sites, [station.name for station in case.stations], (8, 8))
+
+
+def feeder_map(case: Case, market: Sharing) -> Figure:
+    """The feeder twice: by price and by voltage, with the buses and lines that are at a limit."""
+    feeder, count = case.grid.network, len(case.grid.network.bus)
+    given = given_places(feeder.coordinates, feeder.bus)
+    places = feeder_places(feeder) if given is None else given
+    live = feeder.in_service
+    start, end = (places[bus_positions(feeder, buses[live])] for buses in (feeder.from_bus, feeder.to_bus))
+    if given is None:
+        fork, lateral = np.where(start[:, :1] < end[:, :1], (start, end), (end, start))
+        paths = np.stack([fork, np.column_stack([fork[:, 0], lateral[:, 1]]), lateral], axis=1)
+        rows = np.ptp(places[:, 1]) + 1
+        side_by_side = rows > 25
+        height = np.clip(0.12 * rows, 5, 9) if side_by_side else np.clip(0.6 * rows + 2.4, 5, 9)
+    else:
+        paths, side_by_side, height = np.stack([start, end], axis=1), True, 5.5
+    figure = new_figure(height)
+    panels = figure.subplots(1, 2) if side_by_side else figure.subplots(2, 1)
+
+    size = np.clip(5000 / count, 4, 70)
+    lower, upper = case.voltage_limits()
+    limited = ~feeder.slack & (np.minimum(market.voltages - lower, upper - market.voltages) < 1e-5)
+    rated = (feeder.base_mva**2 * market.squared_currents > (1 - 1e-4) * feeder.rating_mva**2)[live]
+    homes = places[bus_positions(feeder, [p.bus for p in case.prosumers])]
+    layers = (
+        ("Price", r"\$/kWh", market.bus_prices, "plasma_r"),
+        ("Voltage", "p.u.", market.voltages, "viridis"),
+    )
+    for axes, (title, unit, values, colours) in zip(panels, layers, strict=True):
+        entitle(axes, title)
+        axes.add_collection(LineCollection(list(paths), colors=GREY, linewidths=0.8, zorder=1))
+        known = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+        margin = max(1e-3 - np.ptp(known), 0) / 2  # or rounding noise would fill the scale
+        scale = Normalize(known.min() - margin, known.max() + margin)
+        dots = axes.scatter(*places.T, c=values, s=size, cmap=colours, norm=scale, zorder=2)
+        figure.colorbar(dots, label=unit, location="bottom" if side_by_side else "right", shrink=0.85)
+        _ring(axes, places[feeder.slack], 2 * size + 50, "s", INK, "substation")
+        _frame(axes, equal=given is not None)
+    _ring(panels[0], homes, 2 * size + 30, "o", INK, "prosumer")
+    _name(panels[0], homes, [p.name for p in case.prosumers], (0, 9))
+    _ring(panels[1], places[limited], 2 * size + 30, "o", RED, "voltage at its limit")
+    _name(panels[1], places, bus_labels(feeder, feeder.bus), (0, 9))
+    if rated.any():
+        panels[0].add_collection(
+            LineCollection(list(paths[rated]), colors=RED, zorder=1, label="line at its rating")
+        )
+    entries = {
+        name: mark for axes in panels for mark, name in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower left", ncols=4, frameon=False, fontsize=9)
+    return figure
+
+
+def _ring(axes: Axes, places: np.ndarray, size: float, marker: str, colour: str, name: str) -> None:
+    if len(places):
+        axes.scatter(
+            *places.T, s=size, marker=marker, facecolors="none", edgecolors=colour, zorder=3, label=name
+        )
+
+
+def _name(axes: Axes, places: np.ndarray, names: Iterable[object], offset: tuple[int, int]) -> None:
+    """Label a few places. Names on one spot share a label."""
+    if len(places) > _LABELLED:
+        return
+    spots = defaultdict(list)
+    for (x, y), name in zip(places, names, strict=True):
+        spots[x, y].append(label(name))
+    for spot, sharing in spots.items():
+        look = {"fontsize": 8, "color": INK, "bbox": LABEL_BOX, "zorder": 5}
+        align = "left" if offset[0] else "center"
+        axes.annotate(
+            ", ".join(sharing), spot, offset, textcoords="offset points", ha=align, va="bottom", **look
+        )
+
+
+def _frame(axes: Axes, *, equal: bool) -> None:
+    axes.margins(0.04, 0.05 if equal else 0.1)
+    axes.autoscale_view()
+    axes.set_axis_off()
+    if equal:
+        axes.set_aspect("equal", adjustable="datalim")

@@ -1,0 +1,26 @@
+"""What the plots share."""
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+INK, GREY, RED, BLUE = "#1f2933", "#9aa5b1", "#c81e1e", "#1d5fa8"
+LABEL_BOX = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
+_LABEL_LENGTH = 28
+
+
+def new_figure(height: float, width: float = 9.0) -> Figure:
+    """A figure that pyplot does not know of. Sizes are in inches."""
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def label(name: object) -> str:
+    """A user's name on one short line, with `$` kept from starting a formula."""
+    text = " ".join(str(name).split())
+    short = text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 1] + "…"
+    return short.replace("$", r"\$")
+
+
+def entitle(axes: Axes, title: str) -> None:
+    axes.set_title(title, loc="left", fontsize=11, color=INK)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)

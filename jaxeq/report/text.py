@@ -1,0 +1,70 @@
+"""A result as plain text for a terminal."""
+
+import sys
+import textwrap
+
+from jaxeq.case import Case, Roads
+from jaxeq.equilibrium import Result, Status
+from jaxeq.report import facts
+from jaxeq.report.columns import Columns, link_columns, prosumer_columns, station_columns
+from jaxeq.report.view import View, view_of
+
+_ROWS = 30  # prosumers or stations
+_ROADS = 5
+_WIDTH = 100
+
+
+def summary(case: Case | Roads, result: Result) -> str:
+    """The status, prices, trades, station loads, most congested roads and evidence.
+
+    A result that did not converge shows only its status and evidence. Characters that standard output
+    cannot encode are replaced, so the text is always safe to print.
+    """
+    view = view_of(case, result)
+    blocks = [[f"{view.title}: {facts.outcome(view)}"]]
+    if warning := facts.warning(view):
+        blocks.append(textwrap.wrap(warning, _WIDTH))
+    if view.status == Status.CONVERGED:
+        blocks += [*_tables(view), _list("Totals", facts.totals(view))]
+    blocks.append(_list("Evidence", facts.evidence(view)))
+    return "\n\n".join("\n".join(_printable(line).rstrip() for line in block) for block in blocks)
+
+
+def _tables(view: View) -> list[list[str]]:
+    case, market, traffic, blocks = view.case, view.market, view.traffic, []
+    if case and case.prosumers and market:
+        columns = prosumer_columns(case, market)
+        del columns["reactive_mvar"]
+        if columns["curtailed_mw"].max() < 5e-4:
+            del columns["curtailed_mw"]
+        blocks.append(_table("Prosumers (shared power is positive when bought)", columns))
+    if case and case.stations and traffic:
+        blocks.append(_table("Stations", station_columns(case, traffic)))
+    if traffic:
+        columns = link_columns(view.roads.network, traffic)
+        blocks.append(
+            _table("Most congested roads", facts.largest(columns, columns["volume_over_capacity"], _ROADS))
+        )
+    return blocks
+
+
+def _table(title: str, columns: Columns) -> list[str]:
+    padded = []
+    for name, values in columns.items():
+        heading, unit, cells = facts.spelled(name, values[:_ROWS])
+        cells = [heading, unit, *map(_printable, cells)]
+        pad, width = str.ljust if values.dtype == object else str.rjust, max(map(len, cells))
+        padded.append([pad(cell, width) for cell in cells])
+    hidden = len(next(iter(columns.values()))) - _ROWS
+    rest = [f"  ... and {hidden:,} more, which --out and jaxeq.tables give"] if hidden > 0 else []
+    return [title, *("  " + "  ".join(row) for row in zip(*padded, strict=True)), *rest]
+
+
+def _list(title: str, entries: dict[str, str]) -> list[str]:
+    width = max(map(len, entries))
+    return [title, *(f"  {name:<{width}}  {value}" for name, value in entries.items())]
+
+
+def _printable(text: str) -> str:
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return "".join(c if c.isprintable() else " " for c in text).encode(encoding, "replace").decode(encoding)
