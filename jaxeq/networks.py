@@ -195,4 +195,5 @@ def _describe_loop(feeds: dict[int, tuple[int, int]], start: int, end: int) -> s
         return f"the slack buses {left[-1]} and {right[-1]} are joined by the path {route}. {remedy}"
     common = len(set(left) & set(right))
     loop = left[: len(left) - common + 1][::-1] + right[: len(right) - common + 1]
-    return f"the feeder is meshed, and must be radial: it has the loop {checks.listing(loop, 40, ' - ')}. {remedy}"
+    route = checks.listing(loop, 40, " - ")
+    return f"the feeder is meshed, and must be radial: it has the loop {route}. {remedy}"

@@ -94,7 +94,6 @@ def read_network(path: Path, time_unit: str) -> RoadNetwork:
     """The links of a table. Capacity is per lane, and a two-way link becomes two links in a row."""
     table = Columns(path, _LINK)
     tail, head = table.numbers("tail"), table.numbers("head")
-    table.texts("capacity", required=True)  # Its cells may be empty on links closed to cars.
     one_way, heading = table.flags("directed", True), table.numbers("dir_flag", 1)
     if "directed" not in table.found:
         one_way = heading != 0
@@ -114,7 +113,7 @@ def read_network(path: Path, time_unit: str) -> RoadNetwork:
         return RoadNetwork(
             tail=np.where(turned, ends[1], ends[0]),
             head=np.where(turned, ends[0], ends[1]),
-            capacity=table.numbers("capacity", np.nan)[row] * lanes,
+            capacity=table.numbers("capacity", needed=row)[row] * lanes,
             free_flow_time=_times(path, table, links, row, time_unit),
             b=table.numbers("b", BPR_B)[row],
             power=table.numbers("power", BPR_POWER)[row],
@@ -142,8 +141,9 @@ def _times(path: Path, table: Columns, links: Items, row: np.ndarray, time_unit:
         return time
     if "time" not in table.found and not {"length", "free_speed"} <= table.found.keys():
         raise error_at(path, None, "links need a column `free_flow_time`, or both `length` and `free_speed`.")
-    length = links.floats("length", np.where(given, 0, table.numbers("length", np.nan)[row]), NON_NEGATIVE)
-    speed = links.floats("free_speed", np.where(given, 1, table.numbers("free_speed", np.nan)[row]), POSITIVE)
+    length = links.floats("length", table.numbers("length", needed=row[~given])[row], NON_NEGATIVE)
+    speed = np.where(given, 1, table.numbers("free_speed", needed=row[~given])[row])
+    links.floats("free_speed", speed, POSITIVE)
     minutes = 60 * _unit_ratio(companion(path, "config.csv")) * length / speed
     if (typical := np.median(minutes[~given])) > _IMPLAUSIBLE_MINUTES:
         warn(

@@ -19,13 +19,13 @@ _GROUPED = {
 class Numerals:
     """Reads the numbers of one file. Its other cells decide whether 1,800 is near two or two thousand."""
 
-    def __init__(self, path: Path, sample: Iterable[str], usual_mark: str | None = ".") -> None:
+    def __init__(self, path: Path, sample: Iterable[str], usual_mark: str = ".") -> None:
         """`usual_mark` is the decimal mark to trust where no cell of `sample` shows one."""
         self.path = path
         cells = {cell.strip() for cell in sample if "." in cell or "," in cell}
         shown = [mark for mark in ".," if any(_shows(mark, cell) for cell in cells)]
-        self.shown = shown[0] if len(shown) == 1 else None
-        self.mark = self.shown if shown else usual_mark
+        self.mark = None if len(shown) == 2 else next(iter(shown), usual_mark)
+        self._allows_thousands = shown == [usual_mark]
 
     def parse(self, cells: Sequence[str], lines: Sequence[int], name: str) -> np.ndarray:
         """[cells] The values of the column `name`, whose cells stand on `lines`."""
@@ -46,7 +46,7 @@ class Numerals:
             raise error_at(self.path, line, f"`{name}` {fault}.")
         if len(readings) == 1 or readings["."] == readings[","]:
             return next(iter(readings.values())) / scale
-        if self.mark and (self.shown or self.mark in digits):
+        if self.mark and (self._allows_thousands or self.mark in digits):
             return readings[self.mark] / scale
         low, high = sorted(readings.values())
         raise error_at(

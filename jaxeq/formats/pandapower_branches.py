@@ -116,6 +116,8 @@ def transformer(element: Element, buses: Mapping[int, Element], base_mva: float)
     z, r = element.number("vk_percent") / 100, element.number("vkr_percent") / 100
     if r > abs(z):
         raise FieldError(f"{element}: `vkr_percent` must not exceed `vk_percent`.")
+    if not 0 < high / low < math.inf:
+        raise FieldError(f"{element}: its rated voltages do not fit those of its buses. Check them.")
     series = complex(r, math.copysign(math.sqrt(z**2 - r**2), z)) * to_base
     y, g = element.number("i0_percent", 0) / 100, element.number("pfe_kw", 0) / 1000 / rated
     core = complex(g, -math.sqrt(max(y**2 - g**2, 0))) / to_base

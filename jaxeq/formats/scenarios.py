@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeq.case import OVERRIDES, Case
-from jaxeq.checks import FieldError, suggest
+from jaxeq.checks import FieldError, suggest, warn
 from jaxeq.errors import InputError
 from jaxeq.formats.network_files import PathName
 from jaxeq.formats.tables import Table, column_key
@@ -16,6 +16,7 @@ from jaxeq.formats.text import error_at
 
 LABEL = "scenario"
 _LABELS = (LABEL, "name", "id")
+_IGNORED = ("", "note", "notes", "comment", "comments", "remarks")  # pandas leaves its index unnamed.
 
 
 class _Column(NamedTuple):
@@ -77,6 +78,8 @@ def _chunks(table: Table, columns: list[_Column], case: Case, size: int) -> Iter
         yield dict(chunk)
     if not chunk:
         raise error_at(table.path, table.header_line, "there are no scenarios below the header. Add a row.")
+    if LABEL in chunk and chunk[LABEL][-1].casefold() in ("total", "totals", "sum"):
+        warn(f"{table.path}: the last row, `{chunk[LABEL][-1]}`, is read as a scenario. Is it a sum?")
 
 
 def _columns(table: Table, case: Case) -> list[_Column]:
@@ -84,8 +87,8 @@ def _columns(table: Table, case: Case) -> list[_Column]:
     columns, taken = [], set[tuple[str, int]]()
     try:
         for position, header in enumerate(table.header):
-            if not header:
-                continue  # pandas writes its index so.
+            if column_key(header) in _IGNORED:
+                continue
             column = _column(position, header, items)
             claims = {(column.override, place) for place in column.places or (-1,)}
             if claims & taken:

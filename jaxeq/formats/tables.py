@@ -116,7 +116,7 @@ class Columns:
                 for column, position in wanted:
                     column.append(cells[position].strip())
 
-    def texts(self, name: str, required: bool = False) -> list[str]:
+    def texts(self, name: str, *, required: bool = False) -> list[str]:
         """[rows] The cells of a column. Those of an absent column are empty."""
         if required and name not in self.found:
             table = self._table
@@ -124,14 +124,19 @@ class Columns:
             raise error_at(table.path, table.header_line, f"{message} Add it, or rename a column.")
         return self._cells.get(name, [""] * len(self.lines))
 
-    def numbers(self, name: str, default: float | None = None) -> np.ndarray:
-        """[rows] The values of a column. With a default, it may be absent or have empty cells."""
-        cells, parse = self.texts(name, default is None), self._table.numerals.parse
-        if default is None:
-            return parse(cells, self.lines, self.found[name])
-        values, given = np.full(len(cells), default, dtype=float), [i for i, cell in enumerate(cells) if cell]
-        if given:
-            values[given] = parse([cells[i] for i in given], [self.lines[i] for i in given], self.found[name])
+    def numbers(
+        self, name: str, default: float | None = None, needed: np.ndarray | None = None
+    ) -> np.ndarray:
+        """[rows] The values of a column. Cells may be empty given a default, or in rows not `needed`."""
+        cells = self.texts(name, required=default is None)
+        if default is not None:
+            rows = [row for row, cell in enumerate(cells) if cell]
+        else:
+            rows = list(range(len(cells))) if needed is None else needed.tolist()
+        values = np.full(len(cells), default or 0, dtype=float)
+        if rows:
+            lines = [self.lines[row] for row in rows]
+            values[rows] = self._table.numerals.parse([cells[row] for row in rows], lines, self.found[name])
         return values
 
     def flags(self, name: str, default: bool) -> np.ndarray:

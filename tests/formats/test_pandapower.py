@@ -83,6 +83,7 @@ def test_a_json_file_gives_the_same_feeder(net, write):
         (lambda net: pp.create_gen(net, 6, 1, name="Mill"), r"gen 0 \(Mill\): a generator"),
         (lambda net: pp.create_impedance(net, 6, 7, 0.1, 0.1, 1), "impedance 0: .* not modelled"),
         (lambda net: pp.create_load(net, 6, 1, const_z_p_percent=50), "load 3: loads that vary"),
+        (lambda net: net.bus.replace({"vn_kv": {0.4: 1e-320}}, inplace=True), "trafo 2: its rated voltages"),
         (lambda net: pp.create_bus(net, 20), "joins bus 14"),
         (lambda net: net.switch.drop(1, inplace=True), "loop 5 - "),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no external grid"),

@@ -122,6 +122,8 @@ def test_tables_as_people_save_them(write, text):
         (LINKS.replace("capacity", "cap"), "line 1: there is no column `capacity`"),
         (LINKS.replace("free_speed", "speed"), "`free_flow_time`, or both"),
         (LINKS.replace(",60,", ",0,"), "line 3: link 2-3: `free_speed`"),
+        (LINKS.replace("1.5", ""), "line 2: `length` is empty"),
+        (LINKS.replace("a,1,2,true,1.5", '"4,5",1,2,true,1.125'), "may mean 1.125 or 1125"),
         (LINKS.replace("false", "both"), "line 3: `directed` must be true or false"),
         (LINKS.replace("1.5", "1,5"), "line 2: the row has 9 cells"),
         (LINKS.replace(",", ";").replace("1.5", "1.500"), "line 2: .*may mean 1.5 or 1500"),

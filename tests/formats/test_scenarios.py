@@ -3,7 +3,7 @@ import tracemalloc
 import pytest
 
 from jaxeq.case import OVERRIDES
-from jaxeq.errors import InputError
+from jaxeq.errors import InputError, JaxeqWarning
 from jaxeq.formats import load, read_scenarios, scenario_columns
 from tests.formats.compare import plain
 
@@ -39,7 +39,7 @@ def test_every_override_is_a_column(write):
         "charge_kwh\n20.5\n0.05\n",
         "charge_kwh\n20,5\n5%\n",
         "A sweep of charge_kwh\nid;charge_kwh\n1;20,500\n;\n2;0,05\n",
-        ",charge_kwh\n0,2.05e1\n1,.05\n",
+        ",charge_kwh,Notes\n0,2.05e1,\n1,.05,low\n",
         'id,charge_kwh\n"a\nb","20,5"\n# none\n#2,"0,05"\n',
     ],
 )
@@ -67,6 +67,11 @@ def test_tables_as_people_save_them(write, text):
 def test_bad_tables(write, text, message):
     with pytest.raises(InputError, match=message):
         list(read_scenarios(write("s.csv", text), CASE))
+
+
+def test_a_row_of_totals_is_doubted(write):
+    with pytest.warns(JaxeqWarning, match="`Total`, is read as a scenario"):
+        list(read_scenarios(write("s.csv", "name,charge_kwh\na,20\nTotal,20\n"), CASE))
 
 
 def test_memory_does_not_grow_with_the_file(write):
