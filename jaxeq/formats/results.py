@@ -16,6 +16,11 @@ FORMAT = 1
 RESULT_FILE = "result.json"
 
 _KINDS: dict[str, type[Result]] = {"equilibrium": Equilibrium, "assignment": Assignment, "sharing": Sharing}
+_ACCEPTED: dict[type, tuple[set[type], str]] = {
+    float: ({float, int, type(None)}, "number"),
+    int: ({int}, "whole number"),
+    bool: ({bool}, "Boolean"),
+}
 _FLAGS = {"converged", "relaxation_tight"}
 _NUMBERS = {
     "import_mw",
@@ -108,11 +113,7 @@ def _choice(name: str, word: Any, choices: dict[str, Any]) -> Any:
 
 def _array(name: str, value: Any, dtype: type, ndim: int) -> np.ndarray:
     """Refuse what NumPy would convert silently, such as "1" or true for a number."""
-    allowed, noun = {
-        float: ({float, int, type(None)}, "number"),
-        int: ({int}, "whole number"),
-        bool: ({bool}, "Boolean"),
-    }[dtype]
+    allowed, noun = _ACCEPTED[dtype]
     if isinstance(value, list) != bool(ndim) or not set(map(type, value if ndim else [value])) <= allowed:
         raise ValueError(f"`{name}` must be " + (f"a list of {noun}s" if ndim else f"a {noun}"))
     try:

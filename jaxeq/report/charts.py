@@ -39,7 +39,7 @@ def balance_chart(case: Case, market: Sharing) -> Figure:
     left, right = np.zeros((2, len(rows)))
     for name, (values, colour) in parts.items():
         widths = np.nan_to_num(values[rows])
-        if (np.abs(widths) > 1e-6).any():
+        if (np.abs(widths) > 1e-4).any():
             axes.barh(ticks, widths, left=np.where(widths < 0, left, right), color=colour, label=name)
             left, right = left + widths.clip(max=0), right + widths.clip(min=0)
     reach = 1.04 * max(right.max(), -left.min(), 1e-3)
@@ -101,13 +101,13 @@ def sensitivity_chart(table: "pd.DataFrame") -> Figure:
         wide = table.pivot(index="prosumer", columns="parameter", values=name)
         return wide.loc[rows, columns].to_numpy(dtype=float)
 
-    values, kinks, pinned = grid("elasticity"), grid("kink") > 0, (grid("pinned") > 0).all(axis=1)
+    values, kinks, pinned = grid("elasticity"), grid("kink") > 0, grid("pinned").min(axis=1) > 0
     limit = max(strength[np.isfinite(strength)].max(), 1e-6)
     figure = new_figure(2.4 + 0.32 * len(rows), np.clip(3.5 + 0.8 * len(columns), 6.5, 12))
     axes = figure.subplots()
     entitle(axes, "Elasticity of prices" + row_note + column_note)
     image = axes.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
-    figure.colorbar(image, label="% in price per % in parameter")
+    figure.colorbar(image, label="% change in price per 1%")
     for (i, j), value in np.ndenumerate(values):
         text = "n/a" if np.isnan(value) else "0" if abs(value) < 1e-6 * limit else f"{value:.2g}"
         colour = "white" if abs(value) > 0.6 * limit else INK

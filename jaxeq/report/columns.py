@@ -1,5 +1,6 @@
 """The tables of a result, as plain columns with the user's names and a unit in each heading."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -43,7 +44,7 @@ def all_columns(view: View) -> dict[str, Columns]:
     if case and case.stations and traffic:
         found["stations"] = station_columns(case, traffic)
     if traffic:
-        found["links"] = link_columns(view.roads.network, traffic)
+        found["links"] = link_columns(view.roads, traffic)
     if traffic and traffic.routes:
         figures = _route_figures(view, traffic, traffic.routes)
         found["pairs"] = _pair_columns(view, traffic.routes, figures)
@@ -88,7 +89,8 @@ def station_columns(case: Case, traffic: Assignment | Equilibrium) -> Columns:
     return columns
 
 
-def link_columns(network: RoadNetwork, traffic: Assignment | Equilibrium) -> Columns:
+def link_columns(roads: Roads, traffic: Assignment | Equilibrium) -> Columns:
+    network = roads.network
     return _named("link", network.link_names) | {
         "from_node": node_labels(network, network.tail),
         "to_node": node_labels(network, network.head),
@@ -96,7 +98,13 @@ def link_columns(network: RoadNetwork, traffic: Assignment | Equilibrium) -> Col
         "capacity_veh_per_h": network.capacity,
         "volume_over_capacity": _ratio(traffic.link_flows, network.capacity),
         "time_min": traffic.link_times,
+        "time_over_free_flow": _ratio(traffic.link_times, network.free_flow_time * roads.minutes_per_unit),
     }
+
+
+def congestion_measure(links: Columns) -> str:
+    """The column that ranks links. Some networks fold capacity into `b` and set every capacity to 1."""
+    return "time_over_free_flow" if (links["capacity_veh_per_h"] == 1).all() else "volume_over_capacity"
 
 
 def bus_columns(case: Case, market: Sharing) -> Columns:
@@ -133,17 +141,21 @@ def line_columns(feeder: Feeder, market: Sharing) -> Columns:
 
 
 def node_labels(network: RoadNetwork, nodes: Any) -> np.ndarray:
-    """The nodes' names if the network has any, and otherwise their numbers."""
-    names, nodes = network.node_names, np.asarray(nodes)
-    return _text([names.get(node, str(node)) for node in nodes.tolist()]) if names else nodes
+    return _labels(nodes, network.node_names or {})
 
 
 def bus_labels(feeder: Feeder, buses: Any) -> np.ndarray:
-    """The buses' names if these tell all buses apart, and otherwise their numbers."""
-    names = feeder.bus_names
-    if names and all(names) and len(set(names)) == len(names):
-        return _text(names)[bus_positions(feeder, buses)]
-    return np.asarray(buses, dtype=int)
+    return _labels(buses, dict(zip(feeder.bus.tolist(), feeder.bus_names or (), strict=False)))
+
+
+def _labels(numbers: Any, names: dict[int, str]) -> np.ndarray:
+    """The user's names, or the numbers if there are none. A name that is used twice gets its number too."""
+    numbers = np.asarray(numbers, dtype=int)
+    if not names:
+        return numbers
+    uses = Counter(names.values())
+    known = {n: name if uses[name] == 1 else f"{name} ({n})" for n, name in names.items() if name}
+    return _text([known.get(number, str(number)) for number in numbers.tolist()])
 
 
 def bus_positions(feeder: Feeder, buses: Any) -> np.ndarray:

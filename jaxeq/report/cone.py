@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxeq.case import Case
+from jaxeq.checks import listing
 from jaxeq.equilibrium import TIGHT_MVA, Sharing
 from jaxeq.errors import InputError
 from jaxeq.report.columns import bus_labels, bus_positions, line_columns
 from jaxeq.report.view import view_of
 
-_NAMED = 5  # lines or buses in one message
 _FREE = 1e-6  # $/kWh or $/kvarh, up to which power is worth nothing
 _AT_LIMIT = 1e-5  # p.u.
 
@@ -28,7 +28,7 @@ def loose_cone_message(case: Case, result: Sharing) -> str:
         names = [f"{lines['line'][k]} ({ends})".lstrip() for k, ends in zip(loose, names, strict=True)]
     return (
         f"The cone relaxation is loose by up to {market.cone_slack_mva:.2g} MVA, on "
-        f"{'line' if len(names) == 1 else 'lines'} {_listed(names)}, so the flows and prices describe "
+        f"{'line' if len(names) == 1 else 'lines'} {listing(names)}, so the flows and prices describe "
         f"no real power flow. {_remedy(case, market, loose)}"
     )
 
@@ -39,7 +39,7 @@ def _remedy(case: Case, market: Sharing, loose: np.ndarray) -> str:
     ends = bus_positions(feeder, np.r_[feeder.from_bus[loose], feeder.to_bus[loose]])
     causes = []
     if (high := ~feeder.slack & (market.voltages > upper - _AT_LIMIT)).any():
-        buses = _listed([str(bus) for bus in bus_labels(feeder, feeder.bus[high])])
+        buses = listing(bus_labels(feeder, feeder.bus[high]).tolist())
         causes.append(
             f"The upper voltage limit binds at bus {buses}: raise `max_voltage`, lower the substation's "
             "`voltage`, or give nearby prosumers `reactive_mvar` or `curtailable = true`."
@@ -56,8 +56,3 @@ def _remedy(case: Case, market: Sharing, loose: np.ndarray) -> str:
     if not causes and market.bus_reactive_prices[ends].min() < -_FREE:
         causes.append("Surplus reactive power is burnt: widen `reactive_mvar`, or take capacitors out.")
     return " ".join(causes) or "No limit explains it: solve with `newton`, or to a tighter tolerance."
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(names[:_NAMED]) + more

@@ -22,7 +22,12 @@ _UNITS = {  # a column's ending: its unit, and the format of its numbers
     "_usd": ("$", "z,.2f"),
     "_pu": ("p.u.", "z.4f"),
 }
-_WORDS = {"volume_over_capacity": "v/c", "current_over_rating": "loading", "cone": "cone slack"}
+_WORDS = {
+    "volume_over_capacity": "v/c",
+    "current_over_rating": "loading",
+    "time_over_free_flow": "time/free",
+    "cone": "cone slack",
+}
 
 
 def spelled(name: str, values: np.ndarray) -> tuple[str, str, list[str]]:

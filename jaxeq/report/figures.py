@@ -48,7 +48,7 @@ def available_plots(view: View) -> dict[str, Callable[[], "Figure"]]:
     case, market, traffic = view.case, view.market, view.traffic
     found: dict[str, Callable[[], Figure]] = {}
     if traffic:
-        found["roads"] = lambda: maps.road_map(view.roads.network, case, traffic)
+        found["roads"] = lambda: maps.road_map(view.roads, case, traffic)
     if case and market:
         found["feeder"] = lambda: maps.feeder_map(case, market)
         if case.prosumers:

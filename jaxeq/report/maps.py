@@ -8,23 +8,25 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
-from jaxeq.case import Case
+from jaxeq.case import Case, Roads
 from jaxeq.equilibrium import Assignment, Equilibrium, Sharing
-from jaxeq.networks import RoadNetwork
-from jaxeq.report.columns import bus_labels, bus_positions, link_columns, node_labels, station_columns
+from jaxeq.report.columns import bus_positions, congestion_measure, link_columns, node_labels, station_columns
 from jaxeq.report.layout import feeder_places, given_places, road_places
-from jaxeq.report.style import BLUE, GREY, INK, LABEL_BOX, RED, entitle, label, new_figure
+from jaxeq.report.style import BLUE, GREY, INK, RED, entitle, label, new_figure
 
 _CONGESTION = LinearSegmentedColormap.from_list(
     "congestion", ["#c5d3de", "#7fb8a4", "#f2c14e", "#e4572e", "#6d0f2b"]
 )
+_RANGES = {"volume_over_capacity": (0, 2), "time_over_free_flow": (1, 3)}
 _LABELLED = 40  # the most nodes, buses, stations or prosumers to name
 _DETAILED = 200  # the most links to draw with arrows
 
 
-def road_map(network: RoadNetwork, case: Case | None, traffic: Assignment | Equilibrium) -> Figure:
-    """Links by volume over capacity, each to the right of its direction, with the stations."""
+def road_map(roads: Roads, case: Case | None, traffic: Assignment | Equilibrium) -> Figure:
+    """Links by congestion, each to the right of its direction, with the stations."""
+    network = roads.network
     nodes = np.union1d(network.tail, network.head)
     places = given_places(network.coordinates, nodes)
     note = ""
@@ -36,27 +38,25 @@ def road_map(network: RoadNetwork, case: Case | None, traffic: Assignment | Equi
     entitle(axes, f"Road congestion{note}; wider links carry more")
 
     start, end = places[np.searchsorted(nodes, network.tail)], places[np.searchsorted(nodes, network.head)]
-    thickness = np.clip(45 / np.sqrt(len(start)), 1.0, 5.0)  # points
+    thickness = np.clip(80 / np.sqrt(len(start)), 1.2, 5.0)  # points
     heading = (end - start) / np.maximum(np.linalg.norm(end - start, axis=1, keepdims=True), 1e-12)
-    aside = heading[:, ::-1] * (1, -1) * extent.max() * thickness / 750
-    loading = np.nan_to_num(link_columns(network, traffic)["volume_over_capacity"])
+    aside = heading[:, ::-1] * (1, -1) * extent.max() * thickness / 900
+    columns = link_columns(roads, traffic)
+    measure = congestion_measure(columns)
+    loading, scale = np.nan_to_num(columns[measure]), Normalize(*_RANGES[measure])
     flows, order = np.nan_to_num(traffic.link_flows).clip(0), np.argsort(loading)
     links = LineCollection(
         list(np.stack([start + aside, end + aside], axis=1)[order]),
         array=loading[order],
         linewidths=thickness * (0.25 + 0.75 * np.sqrt(flows[order] / max(flows.max(), 1e-9))),
         cmap=_CONGESTION,
-        norm=Normalize(0, 2),
+        norm=scale,
         capstyle="round",
     )
     axes.add_collection(links)
-    figure.colorbar(links, label="volume / capacity", shrink=0.6, extend="max", ticks=[0, 0.5, 1, 1.5, 2])
+    figure.colorbar(links, label=measure.replace("_", " "), shrink=0.6, extend="max")
     if len(start) <= _DETAILED:
-        tips = start + 0.72 * (end - start) + aside
-        head = {"headwidth": 5, "headlength": 6, "headaxislength": 5, "width": 0.022, "units": "inches"}
-        axes.quiver(
-            *tips.T, *heading.T, loading, cmap=_CONGESTION, clim=(0, 2), pivot="mid", scale=7.5, **head
-        )
+        _draw_arrows(axes, start + 0.72 * (end - start) + aside, heading, scale(loading), thickness / 30)
     if len(nodes) <= _LABELLED:
         ring = {"boxstyle": "round,pad=0.3,rounding_size=0.7", "facecolor": "white", "edgecolor": GREY}
         for (x, y), name in zip(places, node_labels(network, nodes), strict=True):
@@ -65,6 +65,8 @@ def road_map(network: RoadNetwork, case: Case | None, traffic: Assignment | Equi
         at_nodes = places[
             np.searchsorted(nodes, [s.link[0] if s.link else s.node or 0 for s in case.stations])
         ]
+        if len(nodes) <= _LABELLED:
+            at_nodes = at_nodes + 0.027 * extent.max()  # clear of the node's own label
         on = case.station_links()
         sites = np.where(on[:, None] >= 0, (start + 0.42 * (end - start) + aside)[on], at_nodes)
         _mark_stations(axes, case, traffic, sites)
@@ -73,14 +75,32 @@ def road_map(network: RoadNetwork, case: Case | None, traffic: Assignment | Equi
     return figure
 
 
+def _draw_arrows(
+    axes: Axes, places: np.ndarray, heading: np.ndarray, shade: np.ndarray, inches: float
+) -> None:
+    """Arrowheads with no shaft."""
+    arrows = axes.quiver(
+        *places.T,
+        *heading.T,
+        color=_CONGESTION(shade),
+        pivot="mid",
+        units="inches",
+        scale=1 / inches,
+        width=inches / 5,
+        headwidth=4.5,
+        headlength=5,
+        headaxislength=4.2,
+    )
+    arrows.set_zorder(2.5)
+
+
 def _mark_stations(axes: Axes, case: Case, traffic: Assignment | Equilibrium, sites: np.ndarray) -> None:
     full = station_columns(case, traffic)["volume_over_capacity"] > 1 - 1e-4
     for chosen, colour, name in ((~full, BLUE, "station"), (full, RED, "full station")):
         if chosen.any():
-            axes.scatter(
-                *sites[chosen].T, s=55, marker="s", c=colour, edgecolors="white", zorder=3, label=name
-            )
-    _name(axes, sites, [station.name for station in case.stations], (8, 8))
+            x, y = sites[chosen].T
+            axes.scatter(x, y, s=70, marker="s", c=colour, edgecolors="white", zorder=5, label=name)
+    _name(axes, sites, [station.name for station in case.stations], (6, 4))
 
 
 def feeder_map(case: Case, market: Sharing) -> Figure:
@@ -95,7 +115,7 @@ def feeder_map(case: Case, market: Sharing) -> Figure:
         paths = np.stack([fork, np.column_stack([fork[:, 0], lateral[:, 1]]), lateral], axis=1)
         rows = np.ptp(places[:, 1]) + 1
         side_by_side = rows > 25
-        height = np.clip(0.12 * rows, 5, 9) if side_by_side else np.clip(0.6 * rows + 2.4, 5, 9)
+        height = np.clip(0.17 * rows, 5, 10) if side_by_side else np.clip(0.6 * rows + 2.4, 5, 9)
     else:
         paths, side_by_side, height = np.stack([start, end], axis=1), True, 5.5
     figure = new_figure(height)
@@ -116,14 +136,16 @@ def feeder_map(case: Case, market: Sharing) -> Figure:
         known = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
         margin = max(1e-3 - np.ptp(known), 0) / 2  # or rounding noise would fill the scale
         scale = Normalize(known.min() - margin, known.max() + margin)
-        dots = axes.scatter(*places.T, c=values, s=size, cmap=colours, norm=scale, zorder=2)
+        dots = axes.scatter(places[:, 0], places[:, 1], c=values, s=size, cmap=colours, norm=scale, zorder=2)
         figure.colorbar(dots, label=unit, location="bottom" if side_by_side else "right", shrink=0.85)
         _ring(axes, places[feeder.slack], 2 * size + 50, "s", INK, "substation")
         _frame(axes, equal=given is not None)
+        if given is None:
+            axes.set_ylim(places[:, 1].min() - 0.02 * rows - 0.5, places[:, 1].max() + 0.02 * rows + 0.5)
     _ring(panels[0], homes, 2 * size + 30, "o", INK, "prosumer")
-    _name(panels[0], homes, [p.name for p in case.prosumers], (0, 9))
+    _name(panels[0], homes, [p.name for p in case.prosumers], (0, 7))
     _ring(panels[1], places[limited], 2 * size + 30, "o", RED, "voltage at its limit")
-    _name(panels[1], places, bus_labels(feeder, feeder.bus), (0, 9))
+    _name(panels[1], places, feeder.bus, (0, 7))
     if rated.any():
         panels[0].add_collection(
             LineCollection(list(paths[rated]), colors=RED, zorder=1, label="line at its rating")
@@ -137,9 +159,8 @@ def feeder_map(case: Case, market: Sharing) -> Figure:
 
 def _ring(axes: Axes, places: np.ndarray, size: float, marker: str, colour: str, name: str) -> None:
     if len(places):
-        axes.scatter(
-            *places.T, s=size, marker=marker, facecolors="none", edgecolors=colour, zorder=3, label=name
-        )
+        x, y = places.T
+        axes.scatter(x, y, s=size, marker=marker, facecolors="none", edgecolors=colour, zorder=3, label=name)
 
 
 def _name(axes: Axes, places: np.ndarray, names: Iterable[object], offset: tuple[int, int]) -> None:
@@ -150,15 +171,13 @@ def _name(axes: Axes, places: np.ndarray, names: Iterable[object], offset: tuple
     for (x, y), name in zip(places, names, strict=True):
         spots[x, y].append(label(name))
     for spot, sharing in spots.items():
-        look = {"fontsize": 8, "color": INK, "bbox": LABEL_BOX, "zorder": 5}
-        align = "left" if offset[0] else "center"
-        axes.annotate(
-            ", ".join(sharing), spot, offset, textcoords="offset points", ha=align, va="bottom", **look
-        )
+        text = axes.annotate(", ".join(sharing), spot, offset, textcoords="offset points", zorder=6)
+        text.set(fontsize=8, color=INK, ha="left" if offset[0] else "center", va="bottom")
+        text.set_path_effects([withStroke(linewidth=2.5, foreground="white")])
 
 
 def _frame(axes: Axes, *, equal: bool) -> None:
-    axes.margins(0.04, 0.05 if equal else 0.1)
+    axes.margins(0.04, 0.05)
     axes.autoscale_view()
     axes.set_axis_off()
     if equal:

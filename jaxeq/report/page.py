@@ -2,13 +2,14 @@
 
 import base64
 import io
+import re
 from html import escape
 
 import numpy as np
 
 from jaxeq.equilibrium import Status
 from jaxeq.report import facts
-from jaxeq.report.columns import ROUTES_NOTE, Columns
+from jaxeq.report.columns import ROUTES_NOTE, Columns, congestion_measure
 from jaxeq.report.figures import available_plots
 from jaxeq.report.view import View
 
@@ -20,7 +21,7 @@ _SECTIONS = {  # heading: its plot, and its tables
     "Convergence": ("convergence", ()),
 }
 _RANKED = {  # which rows a long table keeps
-    "links": ("most congested", lambda columns: columns["volume_over_capacity"]),
+    "links": ("most congested", lambda columns: columns[congestion_measure(columns)]),
     "pairs": ("busiest", lambda columns: sum(v for k, v in columns.items() if k.endswith("flow_veh_per_h"))),
     "routes": ("busiest", lambda columns: columns["flow_veh_per_h"]),
     "buses": ("lowest in voltage", lambda columns: -columns["voltage_pu"]),
@@ -64,7 +65,8 @@ def report_html(view: View, tables: dict[str, Columns]) -> str:
     answered = view.status == Status.CONVERGED
     body = [f"<h1>{escape(view.title)}</h1>", f"<p>{facts.outcome(view).capitalize()}.</p>"]
     if warning := facts.warning(view):
-        body.append(f'<p class="warning" role="alert">{escape(warning)}</p>')
+        marked = re.sub("`([^`]+)`", r"<code>\1</code>", escape(warning))
+        body.append(f'<p class="warning" role="alert">{marked}</p>')
     if answered:
         body.append(_cards("Totals", facts.totals(view)))
     body.append(_cards("Evidence", facts.evidence(view)))

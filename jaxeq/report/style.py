@@ -2,15 +2,15 @@
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 INK, GREY, RED, BLUE = "#1f2933", "#9aa5b1", "#c81e1e", "#1d5fa8"
-LABEL_BOX = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
 _LABEL_LENGTH = 28
 
 
 def new_figure(height: float, width: float = 9.0) -> Figure:
     """A figure that pyplot does not know of. Sizes are in inches."""
-    return Figure(figsize=(width, height), layout="constrained")
+    return Figure(figsize=(width, height), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08))
 
 
 def label(name: object) -> str:
@@ -21,6 +21,6 @@ def label(name: object) -> str:
 
 
 def entitle(axes: Axes, title: str) -> None:
-    axes.set_title(title, loc="left", fontsize=11, color=INK)
+    axes.set_title(title, loc="left", fontsize=11, color=INK, pad=10)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=9)

@@ -6,7 +6,7 @@ import textwrap
 from jaxeq.case import Case, Roads
 from jaxeq.equilibrium import Result, Status
 from jaxeq.report import facts
-from jaxeq.report.columns import Columns, link_columns, prosumer_columns, station_columns
+from jaxeq.report.columns import Columns, congestion_measure, link_columns, prosumer_columns, station_columns
 from jaxeq.report.view import View, view_of
 
 _ROWS = 30  # prosumers or stations
@@ -41,9 +41,11 @@ def _tables(view: View) -> list[list[str]]:
     if case and case.stations and traffic:
         blocks.append(_table("Stations", station_columns(case, traffic)))
     if traffic:
-        columns = link_columns(view.roads.network, traffic)
+        columns = link_columns(view.roads, traffic)
         blocks.append(
-            _table("Most congested roads", facts.largest(columns, columns["volume_over_capacity"], _ROADS))
+            _table(
+                "Most congested roads", facts.largest(columns, columns[congestion_measure(columns)], _ROADS)
+            )
         )
     return blocks
 
