@@ -101,7 +101,7 @@ class _Audit:
     def read(self, result: Equilibrium) -> tuple[Claim, Search]:
         claim = Claim(self.power, self.graph.traffic, result)
         search = Search(self.graph, claim.waits, claim.dispatch.prices)
-        for group in np.flatnonzero(np.isinf(search.cost))[:1]:
+        for group in np.flatnonzero(np.isinf(search.cost))[:1].tolist():
             raise Malformed(f"the case has no route for {self.graph.traffic.group_name(group)}")
         return claim, search
 

@@ -137,7 +137,7 @@ def _next_routes(game: Game, point: Point) -> RouteSet:
     search, costs = Search(game.graph, waits, prices), routes.costs(waits, prices)
     kept = (point.route_flows > 0) | (routes.excess(costs) <= _PRUNE * np.abs(costs))
     improved = np.flatnonzero(search.cost < routes.least(costs) - 1e-9 * np.abs(search.cost))
-    chosen = [*(routes.routes[k] for k in np.flatnonzero(kept)), *map(search.route, improved)]
+    chosen = [*(routes.routes[k] for k in np.flatnonzero(kept)), *map(search.route, improved.tolist())]
     return RouteSet(game.traffic, dict.fromkeys(chosen))
 
 

@@ -134,7 +134,7 @@ def read_routes(graph: Graph, given: Routes) -> tuple[RouteSet, np.ndarray]:
         key: g for g, key in enumerate(zip(traffic.pair.tolist(), traffic.electric.tolist(), strict=True))
     }
     routes, kept = [], []
-    for k in np.flatnonzero(flows > 0):
+    for k in np.flatnonzero(flows > 0).tolist():
         group = groups.get((pair[k], station[k] >= 0))
         if group is None:
             if flows[k] > _ROUNDING:

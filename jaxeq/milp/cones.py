@@ -52,18 +52,21 @@ def tangents_around(power: Power, centre: Flow, resolution: float) -> Tangents:
 
 def add_tangents(program: Program, power: Power, tangents: Tangents) -> None:
     """Planes outside the cone: a true relaxation, fit for bounds and for proofs of infeasibility."""
+    parts = [(-1.0, program.variables(f"{axis}_squared", power.lines, lower=0.0)) for axis in _AXES]
+    program.constrain("cone", [(1.0, program.columns["squared_current"]), *parts], lower=0.0)
+    add_cuts(program, power, tangents, "tangent")
+
+
+def add_cuts(program: Program, power: Power, tangents: Tangents, name: str) -> None:
+    """More planes, for a program that has had `add_tangents`."""
     columns = program.columns
-    cone: list[Term] = [(1.0, columns["squared_current"])]
     for axis, (line, slope) in zip(_AXES, tangents, strict=True):
-        part = program.variables(f"{axis}_squared", power.lines, lower=0.0)
         terms = [
-            (1.0, part[line]),
+            (1.0, columns[f"{axis}_squared"][line]),
             (-2 * slope, columns[axis][line]),
             (power.behind_tap[line] * slope[:, None] ** 2, columns["squared_voltage"]),
         ]
-        program.constrain(f"{axis}_tangent", terms, lower=0.0)
-        cone.append((-1.0, part))
-    program.constrain("cone", cone, lower=0.0)
+        program.constrain(f"{axis}_{name}", terms, lower=0.0)
 
 
 def add_lifted(program: Program, power: Power, levels: int) -> None:

@@ -34,7 +34,10 @@ def add_dual(program: Program) -> Dual:
     sides = np.append(lower[above], -upper[below])
 
     program.cost = np.zeros(size)
-    free = program.variables("equality_multiplier", int(equal.sum()))
+    free = np.zeros(int(equal.sum()), dtype=int)
+    priced = np.isin(np.flatnonzero(equal), program.rows["prosumer_balance"])
+    free[priced] = program.variables("price", int(priced.sum()))
+    free[~priced] = program.variables("equality_multiplier", int((~priced).sum()))
     signed = program.variables("limit_multiplier", len(sides), lower=0.0)
     chosen = np.setdiff1d(np.arange(size), program.columns["charging_mw"])
     terms = [(stacked[equal][:, chosen].T, free), (inequalities[:, chosen].T, signed)]
@@ -42,8 +45,9 @@ def add_dual(program: Program) -> Dual:
 
     of_row = np.zeros(rows, dtype=int)
     of_row[equal[:rows]] = free[: equal[:rows].sum()]
-    gap = np.concatenate([cost, -lower[equal], -sides])
-    return Dual(of_row, of_row[program.rows["prosumer_balance"]], gap, inequalities, sides, signed)
+    gap = np.zeros(len(program.cost))
+    gap[:size], gap[free], gap[signed] = cost, -lower[equal], -sides
+    return Dual(of_row, free[priced], gap, inequalities, sides, signed)
 
 
 def add_complementarity(program: Program, dual: Dual) -> None:

@@ -159,7 +159,7 @@ def _unserved(power: Power, strain: Strain) -> list[str]:
     lines = sparse.coo_array((np.ones(power.lines), (power.start, power.end)), (power.buses, power.buses))
     tree = connected_components(lines, directed=False)[1]
     reasons = []
-    for slack in power.slack:
+    for slack in power.slack.tolist():
         inside, where = tree == tree[slack], f"The feeder of {power.bus_name(slack)}"
         short, spare = strain["short_mw"] * inside, strain["spare_mw"] * inside
         reactive = (strain["short_mvar"] + strain["spare_mvar"]) * inside

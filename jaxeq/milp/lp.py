@@ -1,4 +1,4 @@
-"""Solve a program's continuous part with HiGHS, which SciPy carries, and read its multipliers."""
+"""Solve a program's continuous part: once with SciPy's HiGHS, or again and again with SCIP's simplex."""
 
 from dataclasses import dataclass
 
@@ -31,7 +31,7 @@ def solve_lp(
     equal = lower == upper
     below, above = ~equal & np.isfinite(upper), ~equal & np.isfinite(lower)
     for presolve, tolerance in _ATTEMPTS:
-        found = linprog(
+        found = linprog(  # type: ignore[call-overload]  # the stubs lack sparse matrices
             program.cost * DOLLARS,
             A_ub=sparse.vstack([matrix[below], -matrix[above]]),
             b_ub=np.concatenate([upper[below], -lower[above]]),
@@ -54,3 +54,38 @@ def solve_lp(
             return None
     clock.remaining()
     raise NoAnswer(Status.STALLED)
+
+
+class GrowingLp:
+    """A program that gains rows between solves. Each solve starts from the last basis."""
+
+    def __init__(self, program: Program) -> None:
+        from pyscipopt import LP, SCIP_LPPARAM
+
+        self._program, self._lp = program, LP()
+        self._lp.setRealParam(SCIP_LPPARAM.FEASTOL, 1e-8)
+        self._lp.setIntParam(SCIP_LPPARAM.LPITLIM, 1000 + 20 * len(program.cost))
+        self._lp.addCols(
+            [[] for _ in program.cost],
+            (program.cost * DOLLARS).tolist(),
+            self._bounded(program.lower),
+            self._bounded(program.upper),
+        )
+
+    def solve(self) -> np.ndarray | None:
+        """The optimum with all the rows added so far, or None if there is no feasible point."""
+        program, lp, known = self._program, self._lp, self._lp.nrows()
+        fresh = program.matrix()[known:].tolil()
+        rows = [list(zip(*row, strict=True)) for row in zip(fresh.rows, fresh.data, strict=True)]
+        lp.addRows(rows, self._bounded(program.row_lower[known:]), self._bounded(program.row_upper[known:]))
+        try:
+            lp.solve()
+            if lp.isOptimal():
+                return np.array(lp.getPrimal())
+        except Exception:  # PySCIPOpt raises this very class for numerical trouble
+            pass
+        second_opinion = solve_lp(program, Clock())
+        return None if second_opinion is None else second_opinion.values
+
+    def _bounded(self, bounds: np.ndarray) -> list[float]:
+        return np.clip(bounds, -self._lp.infinity(), self._lp.infinity()).tolist()

@@ -63,8 +63,8 @@ class Program:
         first = len(self.row_lower)
         for weight, columns in terms:
             count = len(columns)
-            matrix = weight if sparse.issparse(weight) else gather(np.arange(count), count, weight)
-            block = matrix.tocoo()
+            matrix: Any = weight if sparse.issparse(weight) else gather(np.arange(count), count, weight)
+            block = sparse.coo_array(matrix)
             self._entries.append((block.data, first + block.row, columns[block.col]))
         size = block.shape[0]
         self.rows[name] = first + np.arange(size)

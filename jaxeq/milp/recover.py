@@ -63,12 +63,12 @@ def recover_routes(
     program.equate("conservation", [(incidence, arcs)], arriving.ravel())
 
     link, station = np.concatenate([b.link for b in bushes]), np.concatenate([b.station for b in bushes])
-    usage = gather(np.maximum(link, 0), traffic.elements, link >= 0)
-    usage += gather(np.where(station >= 0, traffic.links + station, 0), traffic.elements, station >= 0)
+    driven = gather(np.maximum(link, 0), traffic.elements, link >= 0)
+    charged = gather(np.where(station >= 0, traffic.links + station, 0), traffic.elements, station >= 0)
     units = claim.flow_units()
     weight = _MATCH_FIRST * units.max() / units
     over, under = (program.variables(name, len(units), lower=0.0, cost=weight) for name in ("over", "under"))
-    program.equate("element_flow", [(usage, arcs), (-1.0, over), (1.0, under)], claim.flows)
+    program.equate("element_flow", [(driven + charged, arcs), (-1.0, over), (1.0, under)], claim.flows)
     solution = solve_lp(program, clock)
     if solution is None:
         raise NoAnswer(Status.STALLED)

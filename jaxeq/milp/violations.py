@@ -4,17 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxeq.milp.clock import Clock
-from jaxeq.milp.cones import add_tangents
+from jaxeq.equilibrium import Status
+from jaxeq.milp.clock import Clock, NoAnswer
+from jaxeq.milp.cones import add_cuts, add_tangents
 from jaxeq.milp.feeder import Flow, Power
-from jaxeq.milp.lp import solve_lp
+from jaxeq.milp.lp import GrowingLp, solve_lp
 from jaxeq.milp.market import market_program, read_flow
 from jaxeq.milp.paths import Graph, Search
 from jaxeq.milp.program import Program, gather
 
-_MAX_ROUNDS = 60
+_MAX_ROUNDS = 100
 _COLLAPSE = 0.3**2  # no feeder runs below this squared voltage, whatever its limits
-_CUT = 1e-7  # the cone's violation that earns a cut, in the case's typical power
+_EXACT = 1e-5  # losses that may go unseen in a feasible case, in its typical power
+_RELATIVE = 1e-3  # likewise in an infeasible one, as a share of its violation
+_ROUNDING = 1e-7  # MVA², above the solver's own tolerance
 _LOSSES = 1e-4  # the weight of losses, which picks the real power flow among equally good points
 
 
@@ -84,27 +87,29 @@ def least_strain(
 
     None if no violation of the limits makes the case feasible.
     """
-    every = np.arange(power.lines)
-    seeds = np.array([-10.0, -1.0, 1.0, 10.0]) * power.power_scale
-    tangents = [(every.repeat(len(seeds)), np.tile(seeds, power.lines))] * 2
-    strain = None
-    for _ in range(_MAX_ROUNDS):
-        program = _soft_program(power, loads, capacity, unserved)
-        add_tangents(program, power, tangents)
-        solution = solve_lp(program, Clock())
-        if solution is None:
+    program = _soft_program(power, loads, capacity, unserved)
+    add_tangents(program, power, [(np.zeros(0, dtype=int), np.zeros(0))] * 2)
+    solver = GrowingLp(program)
+    for count in range(_MAX_ROUNDS):
+        values = solver.solve()
+        if values is None:
             return None
-        flow = read_flow(program, solution.values)
-        strain = Strain(program, solution.values, flow)
-        overloaded = power.true_current(flow) > np.maximum(flow.squared_current, power.rating**2) * (1 + 1e-6)
-        cut = np.flatnonzero((power.cone_slack(flow) < -_CUT * power.power_scale) | overloaded)
+        flow = read_flow(program, values)
+        cut = _worth_cutting(power, flow, float(program.cost @ values))
         if not len(cut):
-            break
-        tangents = [
-            (np.append(lines, cut), np.append(slopes, new[cut]))
-            for (lines, slopes), new in zip(tangents, power.slopes(flow), strict=True)
-        ]
-    return strain
+            return Strain(program, values, flow)
+        add_cuts(program, power, [(cut, slope[cut]) for slope in power.slopes(flow)], f"cut{count}")
+    raise NoAnswer(Status.ITERATION_LIMIT)
+
+
+def _worth_cutting(power: Power, flow: Flow, violation: float) -> np.ndarray:
+    """The lines whose missing losses, or hidden overload, matter beside the violation found so far."""
+    allowed = max(_EXACT, _RELATIVE * min(violation, 1.0))
+    missing = np.maximum(-power.cone_slack(flow), 0.0) / power.power_scale
+    seen = np.maximum(flow.squared_current, power.rating**2)
+    hidden = power.true_current(flow) > seen * (1 + allowed) + _ROUNDING
+    lossy = (missing > allowed / max(power.lines, 1)) & (missing.sum() > allowed)
+    return np.flatnonzero(lossy | hidden)
 
 
 def _soft_program(
