@@ -26,7 +26,9 @@ from jaxeq.milp.traffic import Traffic
 _MAX_ROUNDS = 6
 _SAFETY = 20.0  # a price's error can exceed the worst residual, as residuals add up along the feeder
 _FINER = 20.0  # the first resolution, below the residual aimed at
-_COARSEST, _FINEST = 1e-4, 1e-8
+_FIRST = (1e-6, 1e-4)  # the range of the first resolution
+_FINEST = 5e-8  # finer pieces drown in the solvers' tolerances
+_NODES = 500  # if a start leads nowhere within these, a new candidate is the better hope
 _ANY_POINT = 1e15  # an objective that every point beats
 
 
@@ -84,17 +86,21 @@ class _Run:
 
     def refine(self, tolerance: float) -> Status:
         """Gather the breakpoints more closely until the true conditions hold within the tolerance."""
-        resolution = float(np.clip(tolerance / self.per_residual / _FINER, _FINEST, _COARSEST))
+        resolution = float(np.clip(tolerance / self.per_residual / _FINER, *_FIRST))
         levels, near = self.options.cone_levels, None
         for _ in range(_MAX_ROUNDS):
             game = Game(self.power, self.graph, self.graph.traffic.delay, resolution, levels)
             near = find_candidate(game, self.clock, near)
             model = Model(game, near)
             model.exact()
-            enough = FEASIBILITY + (2 * model.candidate_gap if self.options.start else 0.0)
-            status = self._solve(model, enough)
-            if status is Status.TIME_LIMIT or (status is Status.CONVERGED and self.accuracy <= tolerance):
+            if self.options.start:
+                status = self._solve(model, FEASIBILITY + 2 * model.candidate_gap, _NODES)
+            else:
+                status = self._solve(model, FEASIBILITY)
+            if status is Status.TIME_LIMIT:
                 return status
+            if self.accuracy <= tolerance:
+                return Status.CONVERGED
             resolution = max(resolution / 4, _FINEST)
             levels = levels and min(levels + 2, MAX_CONE_LEVELS)
         return Status.STALLED
@@ -122,7 +128,7 @@ class _Run:
         # The case has just been shown feasible, so only this model's ranges can be at fault.
         return Status.STALLED if status is Status.INFEASIBLE else status
 
-    def _solve(self, model: Model, good_enough: float) -> Status:
+    def _solve(self, model: Model, good_enough: float, nodes: int = -1) -> Status:
         program, clock = model.program, self.clock
         self.rounds += 1
         rows, columns, binaries = len(program.row_lower), len(program.cost), int(program.binary.sum())
@@ -131,7 +137,7 @@ class _Run:
         scip = Scip(program, clock)
         if self.path is not None:
             scip.write(self.path)
-        outcome = scip.solve(model.start(clock) if self.options.start else None, good_enough)
+        outcome = scip.solve(model.start(clock) if self.options.start else None, good_enough, nodes)
         self.details["nodes"] = outcome.nodes
         if outcome.values is not None:
             self._keep(model, outcome.values)

@@ -14,6 +14,7 @@ from jaxeq.milp.market import read_dispatch
 from jaxeq.milp.wardrop import Drivers, Ranges
 
 _HEADROOM = 2.0  # the model's largest flow, over the greater of the candidate's and the capacity
+_LEAST_LEEWAY = 1e-6  # $; clear of the solvers' tolerances
 _PRICE_MARGIN = 0.1  # of the case's price scale
 
 
@@ -30,7 +31,9 @@ class Model:
         self.dual = add_dual(program)
         excess = near.routes.excess(near.routes.costs(near.waits(game.delay), near.dispatch.prices))
         self.candidate_gap = float(excess @ near.route_flows) / game.price_factor
-        self.ranges = _ranges(game, near, leeway=1.5 * excess[near.route_flows > 0].max(initial=0.0))
+        self.ranges = _ranges(
+            game, near, leeway=1.5 * excess[near.route_flows > 0].max(initial=_LEAST_LEEWAY)
+        )
         program.lower[self.dual.prices] = self.ranges.lowest_price
         program.upper[self.dual.prices] = self.ranges.highest_price
         self.drivers = Drivers(program, game, near, self.ranges, self.dual.prices)

@@ -82,9 +82,15 @@ class Scip:
         except OSError as error:
             raise InputError(f"Cannot write the model to {path}: {error.strerror or error}.") from None
 
-    def solve(self, start: np.ndarray | None = None, good_enough: float | None = None) -> Outcome:
-        """Minimise, from `start` if given. A point whose objective is `good_enough` ends the search."""
+    def solve(
+        self, start: np.ndarray | None = None, good_enough: float | None = None, nodes: int = -1
+    ) -> Outcome:
+        """Minimise, from `start` if given. A point whose objective is `good_enough` ends the search.
+
+        So does the count of `nodes`, unless it is -1.
+        """
         model = self._model
+        model.setParam("limits/totalnodes", nodes)
         model.setParam("limits/time", min(self._clock.remaining(), model.infinity()))
         if good_enough is not None:
             model.setParam("limits/primal", good_enough * DOLLARS)
