@@ -68,13 +68,16 @@ def _coupled(power: Power, graph: Graph) -> list[str]:
 
 
 def _market(power: Power, loads: Charging | np.ndarray, capacity: np.ndarray) -> list[str]:
-    strain = least_strain(power, loads, capacity, unserved=False)
-    if strain is not None:
-        stations = _stations(loads.traffic, strain, capacity) if isinstance(loads, Charging) else []
-        return _network(power, strain) + _trade(power, strain) + stations
-    strain = least_strain(power, loads, capacity, unserved=True)
-    assert strain is not None  # every balance gives way
-    return _unserved(power, strain)
+    strain = least_strain(power, loads, capacity, unserved=False, insist=False)
+    if strain is None:
+        lifted = least_strain(power, loads, capacity, unserved=True, insist=True)
+        if lifted is not None and (reasons := _unserved(power, lifted)):
+            return reasons
+        strain = least_strain(power, loads, capacity, unserved=False, insist=True)
+    if strain is None:
+        return ["The load is at the very edge of what the lines can carry, whatever the limits."]
+    stations = _stations(loads.traffic, strain, capacity) if isinstance(loads, Charging) else []
+    return _network(power, strain) + _trade(power, strain) + stations
 
 
 def _list(sizes: np.ndarray, others: str, describe: Callable[[int], str], named: int = _NAMED) -> list[str]:
@@ -179,4 +182,4 @@ def _unserved(power: Power, strain: Strain) -> list[str]:
                 f"{reactive.sum():.4g} Mvar must go, most of it at {power.bus_name(int(np.argmax(missed)))}. "
                 "Check the units of the loads and the impedances."
             )
-    return reasons or ["The load is at the very edge of what the lines can carry, whatever the limits."]
+    return reasons

@@ -12,6 +12,7 @@ from jaxeq.milp.program import DOLLARS, Program
 
 # Presolve can misjudge very narrow columns, so only a run without it may call a program infeasible.
 _ATTEMPTS = ((True, 1e-9), (False, 1e-9), (False, 1e-7))
+_PATIENCE = 60.0  # seconds for a second opinion
 _OPTIMAL, _INFEASIBLE = 0, 2
 
 
@@ -64,7 +65,7 @@ class GrowingLp:
 
         self._program, self._lp = program, LP()
         self._lp.setRealParam(SCIP_LPPARAM.FEASTOL, 1e-8)
-        self._lp.setIntParam(SCIP_LPPARAM.LPITLIM, 1000 + 20 * len(program.cost))
+        self._lp.setIntParam(SCIP_LPPARAM.LPITLIM, 1000 + len(program.cost))
         self._lp.addCols(
             [[] for _ in program.cost],
             (program.cost * DOLLARS).tolist(),
@@ -72,8 +73,11 @@ class GrowingLp:
             self._bounded(program.upper),
         )
 
-    def solve(self) -> np.ndarray | None:
-        """The optimum with all the rows added so far, or None if there is no feasible point."""
+    def solve(self, insist: bool) -> np.ndarray | None:
+        """The optimum with all the rows added so far, or None if none is found.
+
+        With `insist`, HiGHS tries too. It can be very slow to agree that there is no feasible point.
+        """
         program, lp, known = self._program, self._lp, self._lp.nrows()
         fresh = program.matrix()[known:].tolil()
         rows = [list(zip(*row, strict=True)) for row in zip(fresh.rows, fresh.data, strict=True)]
@@ -84,7 +88,7 @@ class GrowingLp:
                 return np.array(lp.getPrimal())
         except Exception:  # PySCIPOpt raises this very class for numerical trouble
             pass
-        second_opinion = solve_lp(program, Clock())
+        second_opinion = solve_lp(program, Clock(_PATIENCE)) if insist else None
         return None if second_opinion is None else second_opinion.values
 
     def _bounded(self, bounds: np.ndarray) -> list[float]:

@@ -81,23 +81,28 @@ def least_overflow(charging: Charging) -> tuple[float, np.ndarray]:
 
 
 def least_strain(
-    power: Power, loads: Charging | np.ndarray, capacity: np.ndarray, unserved: bool
+    power: Power, loads: Charging | np.ndarray, capacity: np.ndarray, *, unserved: bool, insist: bool
 ) -> Strain | None:
     """Minimise the relative violations of all limits, or with `unserved` the load lost when all are lifted.
 
-    None if no violation of the limits makes the case feasible.
+    None if no point is found. Only with `insist` does that show that there is none.
     """
     program = _soft_program(power, loads, capacity, unserved)
     add_tangents(program, power, [(np.zeros(0, dtype=int), np.zeros(0))] * 2)
-    solver = GrowingLp(program)
+    solver, before = GrowingLp(program), 0.0
     for count in range(_MAX_ROUNDS):
-        values = solver.solve()
+        values = solver.solve(insist)
         if values is None:
             return None
         flow = read_flow(program, values)
-        cut = _worth_cutting(power, flow, float(program.cost @ values))
-        if not len(cut):
+        violation = float(program.cost @ values)
+        cut = _worth_cutting(power, flow, violation)
+        # Lost load is reported as "at least", so it need not wait for every line's cone.
+        missing = np.maximum(-power.cone_slack(flow), 0.0).sum() / power.power_scale
+        settled = unserved and max(violation - before, missing / 10) < _RELATIVE * violation
+        if settled or not len(cut):
             return Strain(program, values, flow)
+        before = violation
         add_cuts(program, power, [(cut, slope[cut]) for slope in power.slopes(flow)], f"cut{count}")
     raise NoAnswer(Status.ITERATION_LIMIT)
 
