@@ -1,1 +1,116 @@
-"""Equilibria of coupled road networks and power feeders."""
+"""Equilibria of coupled road networks and power feeders: batched, differentiable and certified.
+
+The names here are the whole public interface. Each is imported when first used, so `import jaxeq` is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "case": "Case Drivers Grid Preference Prosumer Roads Station Substation",
+    "eager": "assign certify prepare share solve",
+    "equilibrium": "Assignment Equilibrium Routes Sharing Status",
+    "errors": "InputError JaxeqError JaxeqWarning SolveError",
+    "formats": "bundled_cases from_networkx from_pandapower init load read_feeder read_road_network read_trips",
+    "formats.results": "load_result",
+    "grid.price_parts": "PriceParts",
+    "milp": "Certificate",
+    "model": "Model",
+    "networks": "Feeder RoadNetwork Trips",
+    "parties": "Operator RoadSide prosumer_step",
+    "report": "plot plot_sensitivity save summary tables",
+    "sensitivities": "Sensitivity sensitivity",
+    "solvers.exchange": "Plan Quote",
+}
+_HOME_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'jaxeq' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"jaxeq.{_HOME_OF[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+__all__ = [
+    "Assignment",
+    "Case",
+    "Certificate",
+    "Drivers",
+    "Equilibrium",
+    "Feeder",
+    "Grid",
+    "InputError",
+    "JaxeqError",
+    "JaxeqWarning",
+    "Model",
+    "Operator",
+    "Plan",
+    "Preference",
+    "PriceParts",
+    "Prosumer",
+    "Quote",
+    "RoadNetwork",
+    "RoadSide",
+    "Roads",
+    "Routes",
+    "Sensitivity",
+    "Sharing",
+    "SolveError",
+    "Station",
+    "Status",
+    "Substation",
+    "Trips",
+    "assign",
+    "bundled_cases",
+    "certify",
+    "from_networkx",
+    "from_pandapower",
+    "init",
+    "load",
+    "load_result",
+    "plot",
+    "plot_sensitivity",
+    "prepare",
+    "prosumer_step",
+    "read_feeder",
+    "read_road_network",
+    "read_trips",
+    "save",
+    "sensitivity",
+    "share",
+    "solve",
+    "summary",
+    "tables",
+]
+
+if TYPE_CHECKING:
+    from jaxeq.case import Case, Drivers, Grid, Preference, Prosumer, Roads, Station, Substation
+    from jaxeq.eager import assign, certify, prepare, share, solve
+    from jaxeq.equilibrium import Assignment, Equilibrium, Routes, Sharing, Status
+    from jaxeq.errors import InputError, JaxeqError, JaxeqWarning, SolveError
+    from jaxeq.formats import (
+        bundled_cases,
+        from_networkx,
+        from_pandapower,
+        init,
+        load,
+        read_feeder,
+        read_road_network,
+        read_trips,
+    )
+    from jaxeq.formats.results import load_result
+    from jaxeq.grid.price_parts import PriceParts
+    from jaxeq.milp import Certificate
+    from jaxeq.model import Model
+    from jaxeq.networks import Feeder, RoadNetwork, Trips
+    from jaxeq.parties import Operator, RoadSide, prosumer_step
+    from jaxeq.report import plot, plot_sensitivity, save, summary, tables
+    from jaxeq.sensitivities import Sensitivity, sensitivity
+    from jaxeq.solvers.exchange import Plan, Quote

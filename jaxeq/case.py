@@ -248,18 +248,11 @@ class Case:
 
     def voltage_limits(self) -> tuple[np.ndarray, np.ndarray]:
         """[buses] The lower and upper limits in force, in p.u. At a slack bus both are its set point."""
-        grid, feeder = self.grid, self.grid.network
-        held = feeder.set_voltage if self.substation.voltage is None else self.substation.voltage
-        lower = feeder.min_voltage if grid.min_voltage is None else grid.min_voltage
-        upper = feeder.max_voltage if grid.max_voltage is None else grid.max_voltage
-        return np.where(feeder.slack, held, lower), np.where(feeder.slack, held, upper)
+        return voltage_limits(self.grid, self.substation)
 
     def time_weights(self) -> np.ndarray:
         """[pairs] α of each pair's EVs."""
-        trips = self.roads.trips
-        given = {pair: group.time_weight for group in self.preferences for pair in group.pairs}
-        pairs = zip(trips.origin.tolist(), trips.destination.tolist(), strict=True)
-        return np.array([given.get(pair, 1.0) for pair in pairs])
+        return time_weights(self.roads.trips, self.preferences)
 
     def station_owners(self) -> np.ndarray:
         """[stations] The position of each station's prosumer."""
@@ -268,10 +261,30 @@ class Case:
 
     def station_links(self) -> np.ndarray:
         """[stations] The position of each station's link, or -1 for a station at a node."""
-        network = self.roads.network
-        ends = zip(network.tail.tolist(), network.head.tolist(), strict=True)
-        position = {link: a for a, link in enumerate(ends)}
-        return np.array([-1 if s.link is None else position[s.link] for s in self.stations], dtype=int)
+        return station_links(self.roads.network, self.stations)
+
+
+def voltage_limits(grid: Grid, substation: Substation) -> tuple[np.ndarray, np.ndarray]:
+    """`Case.voltage_limits`, for a party that holds no whole case."""
+    feeder = grid.network
+    held = feeder.set_voltage if substation.voltage is None else substation.voltage
+    lower = feeder.min_voltage if grid.min_voltage is None else grid.min_voltage
+    upper = feeder.max_voltage if grid.max_voltage is None else grid.max_voltage
+    return np.where(feeder.slack, held, lower), np.where(feeder.slack, held, upper)
+
+
+def time_weights(trips: Trips, preferences: tuple[Preference, ...]) -> np.ndarray:
+    """`Case.time_weights`, for a party that holds no whole case."""
+    given = {pair: group.time_weight for group in preferences for pair in group.pairs}
+    pairs = zip(trips.origin.tolist(), trips.destination.tolist(), strict=True)
+    return np.array([given.get(pair, 1.0) for pair in pairs])
+
+
+def station_links(network: RoadNetwork, stations: tuple[Station, ...]) -> np.ndarray:
+    """`Case.station_links`, for a party that holds no whole case."""
+    ends = zip(network.tail.tolist(), network.head.tolist(), strict=True)
+    position = {link: a for a, link in enumerate(ends)}
+    return np.array([-1 if s.link is None else position[s.link] for s in stations], dtype=int)
 
 
 def _overridden_part(case: Case, name: str, value: Any) -> dict[str, Any]:

@@ -26,6 +26,9 @@ Solve = Callable[[Any, bool, Any], Any]
 class Game(Protocol):
     """x is a pytree of [items, lanes] arrays, and p one of arrays that end in the lanes."""
 
+    def sizes(self) -> Any:
+        """The number of items in each block of variables."""
+
     def units(self) -> tuple[Any, Any]:
         """Typical sizes of the variables and of the conditions, each [items, 1]."""
 
@@ -47,8 +50,8 @@ class Game(Protocol):
     def guess(self, p: Any) -> Any:
         """A cold start."""
 
-    def settle(self, x: Any, conditions: Any) -> tuple[Any, Any]:
-        """Set those variables of a start that follow at once from the others."""
+    def settle(self, conditions: Any) -> tuple[Any, Any]:
+        """The shifts in x and F that set those variables of a start which follow at once from the others."""
 
     def factor(self, x: Any, p: Any, diagonal: Any) -> Solve:
         """Prepare to solve with F′(x) + diag(diagonal)."""
@@ -103,6 +106,10 @@ class RoadGame:
         """x with the drivers' variables replaced."""
         return drivers
 
+    def sizes(self) -> RoadVariables:
+        choices, stations = self.traffic.choices, len(self.traffic.supplier)
+        return RoadVariables(len(choices.group), len(choices.trips), stations, stations)
+
     def units(self) -> tuple[RoadVariables, RoadVariables]:
         return self.traffic.units()
 
@@ -118,9 +125,14 @@ class RoadGame:
     def roads_admit(self, p: RoadParameters) -> Array:
         """[lanes] Also that no subsidy makes a link pay, which would leave no shortest route."""
         traffic = self.traffic
-        least = jnp.min(self.network.source_weight) * p.value_of_time[None] / 60 * (traffic.links.free + traffic.fixed_min)
+        least = (
+            jnp.min(self.network.source_weight)
+            * p.value_of_time[None]
+            / 60
+            * (traffic.links.free + traffic.fixed_min)
+        )
         links = ((p.link_capacity > 0) | (traffic.links.extra == 0)) & (least + p.link_toll >= 0)
-        share = (p.ev_share >= 0) & (p.ev_share <= (1 if traffic.suppliers else 0))
+        share = (p.ev_share >= 0) & (p.ev_share <= self.network.has_evs)
         drivers = (p.value_of_time > 0) & (p.charge_kwh >= 0) & (p.demand_scale >= 0) & share
         return drivers & jnp.all(links, axis=0) & jnp.all(p.station_capacity > 0, axis=0)
 
@@ -133,13 +145,15 @@ class RoadGame:
     def guess(self, p: Supply) -> RoadVariables:
         return self.traffic.guess(p.roads)
 
-    def settle(self, x: RoadVariables, conditions: RoadVariables) -> tuple[RoadVariables, RoadVariables]:
-        return self.traffic.settle(x, conditions)
+    def settle(self, conditions: RoadVariables) -> tuple[RoadVariables, RoadVariables]:
+        return self.traffic.settle(conditions)
 
     def factor(self, x: RoadVariables, p: Supply, diagonal: RoadVariables) -> Solve:
         response = np.eye(len(p.slope))[:, :, None] * p.slope[None]
         system = factor_traffic(self.traffic, x, p.roads, diagonal, response)
-        return lambda rhs, transpose, accuracy: system.solve(rhs, jnp.zeros_like(p.price), transpose, accuracy)[0]
+        return lambda rhs, transpose, accuracy: system.solve(
+            rhs, jnp.zeros_like(p.price), transpose, accuracy
+        )[0]
 
     def refutation(self, x: RoadVariables, p: Supply) -> Array:
         return self.network.least_payment(self.traffic, x, p.roads, jnp.zeros_like(p.price))
@@ -150,6 +164,9 @@ class MarketGame:
     """Problem (13)."""
 
     market: Market
+
+    def sizes(self) -> GridVariables:
+        return GridVariables(*map(len, self.market.variable_units))
 
     def units(self) -> tuple[GridVariables, GridVariables]:
         return self.market.variable_units, self.market.condition_units
@@ -172,8 +189,9 @@ class MarketGame:
     def guess(self, p: Demand) -> GridVariables:
         return self.market.guess()
 
-    def settle(self, x: GridVariables, conditions: GridVariables) -> tuple[GridVariables, GridVariables]:
-        return x, conditions
+    def settle(self, conditions: GridVariables) -> tuple[GridVariables, GridVariables]:
+        nothing = GridVariables(*[0.0] * len(conditions))
+        return nothing, nothing
 
     def factor(self, x: GridVariables, p: Demand, diagonal: GridVariables) -> Solve:
         system = factor_market(self.market, x, p.grid, diagonal)
@@ -215,6 +233,9 @@ class CoupledGame:
         """[prosumers, lanes] → [suppliers, lanes]"""
         return pick(values, self.grid.market.suppliers)
 
+    def sizes(self) -> Variables:
+        return Variables(self.roads.sizes(), self.grid.sizes())
+
     def units(self) -> tuple[Variables, Variables]:
         variables, conditions = map(Variables, self.roads.units(), self.grid.units())
         return variables, conditions
@@ -241,23 +262,27 @@ class CoupledGame:
     def guess(self, p: Parameters) -> Variables:
         return Variables(self.roads.traffic.guess(p.roads), self.grid.market.guess())
 
-    def settle(self, x: Variables, conditions: Variables) -> tuple[Variables, Variables]:
-        roads, road_conditions = self.roads.settle(x.roads, conditions.roads)
-        return x._replace(roads=roads), conditions._replace(roads=road_conditions)
+    def settle(self, conditions: Variables) -> tuple[Variables, Variables]:
+        in_x, in_conditions = map(
+            Variables, self.roads.settle(conditions.roads), self.grid.settle(conditions.grid)
+        )
+        return in_x, in_conditions
 
     def factor(self, x: Variables, p: Parameters, diagonal: Variables) -> Solve:
         """The feeder is eliminated first, and the drivers meet it as prices that answer their loads."""
         grid = factor_market(self.grid.market, x.grid, p.grid, diagonal.grid)
-        roads = factor_traffic(self.roads.traffic, x.roads, p.roads, diagonal.roads, grid.price_response())
+        response = grid.price_response()
+        roads = factor_traffic(self.roads.traffic, x.roads, p.roads, diagonal.roads, response.slopes)
 
         def solve(rhs: Variables, transpose: bool, accuracy: Any) -> Variables:
-            prices = self.to_suppliers(grid.solve(rhs.grid, transpose).price)
-            step, loads = roads.solve(rhs.roads, prices, transpose, accuracy)
-            loaded = rhs.grid._replace(price=rhs.grid.price + self.to_prosumers(loads))
-            return Variables(step, grid.solve(loaded, transpose))
+            halfway = grid.gather(rhs.grid, transpose)
+            step, loads = roads.solve(rhs.roads, grid.supplier_prices(halfway, response), transpose, accuracy)
+            return Variables(step, grid.finish(grid.add_loads(halfway, response, loads)))
 
         return solve
 
     def refutation(self, x: Variables, p: Parameters) -> Array:
         least, prices = least_weighted_balance(self.grid.market, x.grid, p.grid)
-        return least + self.roads.network.least_payment(self.roads.traffic, x.roads, p.roads, self.to_suppliers(prices))
+        return least + self.roads.network.least_payment(
+            self.roads.traffic, x.roads, p.roads, self.to_suppliers(prices)
+        )

@@ -33,6 +33,14 @@ def sum_into(size: int, index: Array, values: Array) -> Array:
     return total.at[index].add(values, mode="promise_in_bounds")
 
 
+def contract(left: Array, right: Array) -> Array:
+    """Σₖ left[k] · right[k], broadcast. A short sum is written out, so that it fuses into one pass."""
+    if not 0 < len(left) <= 32:
+        return jnp.sum(left * right, axis=0)
+    first, *rest = map(jnp.multiply, jnp.unstack(left), jnp.unstack(right))
+    return sum(rest, first)
+
+
 def pick(values: Array, index: Array) -> Array:
     """The rows `index` of `values`, with no check of the bounds."""
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.lanes import Array, pytree
+from jaxeq.lanes import Array, contract, pytree
 
 _MAX_CONJUGATE_STEPS = 1000
 
@@ -19,7 +19,7 @@ class LU:
     scale: Array  # [n, lanes] of the rows
     pivot: Array  # [n, lanes] row
     multipliers: Array  # [n, n, lanes] of the pivot row, taken from each other row
-    rows: Array  # [n, n, lanes] the pivot row, divided by the pivot
+    columns: Array  # [n, n, lanes] of the pivot rows, each divided by its pivot
     inverse: Array  # [n, lanes] 1 / pivot
 
     def solve(self, rhs: Array) -> Array:
@@ -27,46 +27,70 @@ class LU:
         if not len(rhs):
             return rhs
 
-        def forward(rest: Array, step: Any) -> tuple[Array, Array]:
-            pivot, multipliers = step
-            value = _row_of(rest, pivot)
-            return rest - multipliers * value[None], value
+        def forward(state: Any, step: Any) -> Any:
+            (rest, value), (next_pivot, multipliers) = state, step
+            rest -= multipliers * value[None]
+            return (rest, _row_of(rest, next_pivot)), value
 
-        def backward(rest: Array, step: Any) -> tuple[Array, Array]:
-            k, column = step
-            value = jax.lax.dynamic_index_in_dim(rest, k, allow_negative_indices=False)
-            return rest - column * value, value[0]
+        def backward(state: Any, step: Any) -> Any:
+            (rest, value), (k, column) = state, step
+            rest -= column * value[None]
+            return (
+                rest,
+                jax.lax.dynamic_index_in_dim(rest, k, keepdims=False, allow_negative_indices=False),
+            ), value
 
-        values = jax.lax.scan(forward, rhs * self.scale, (self.pivot, self.multipliers))[1] * self.inverse
-        steps = (np.arange(len(rhs), dtype=np.int32), self.rows.swapaxes(0, 1))
-        return jax.lax.scan(backward, values, steps, reverse=True)[1]
+        rhs, later = rhs * self.scale, jnp.roll(self.pivot, -1, 0)
+        values = (
+            jax.lax.scan(forward, (rhs, _row_of(rhs, self.pivot[0])), (later, self.multipliers))[1]
+            * self.inverse
+        )
+        earlier = np.roll(np.arange(len(rhs), dtype=np.int32), 1)
+        return jax.lax.scan(backward, (values, values[-1]), (earlier, self.columns), reverse=True)[1]
 
 
 def _row_of(array: Array, row: Array) -> Array:
-    """array[row[lane], ..., lane]"""
+    """array[..., row[lane], lane]"""
     index = jax.lax.broadcast_to_rank(row, array.ndim)
-    return jnp.take_along_axis(array, index, axis=0, mode="promise_in_bounds", wrap_negative_indices=False)[0]
+    return jnp.take_along_axis(array, index, axis=-2, mode="promise_in_bounds", wrap_negative_indices=False)[
+        ..., 0, :
+    ]
 
 
-def factor_lu(matrix: Array) -> LU:
-    """Factor [n, n, lanes]. The residual of a solve is small against each row, however the rows are scaled."""
-    n = len(matrix)
+def factor_lu(columns: Array) -> LU:
+    """Factor [columns, rows, lanes]. The residual of a solve is small against each row, however the rows are scaled."""
+    n = len(columns)
     if not n:
-        return LU(*[matrix] * 5)
-    scale, index = 1 / jnp.max(jnp.abs(matrix), axis=1), np.arange(n, dtype=np.int32)
+        return LU(*[columns] * 5)
+    scale, index = jax.lax.rsqrt(contract(columns, columns)), np.arange(n, dtype=np.int32)
 
-    def eliminate(rest: Array, k: Array) -> tuple[Array, tuple[Array, ...]]:
-        column = jax.lax.dynamic_index_in_dim(rest, k, axis=1, keepdims=False, allow_negative_indices=False)
+    def find_pivot(rest: Array, k: Array) -> tuple[Array, ...]:
+        column = jax.lax.dynamic_index_in_dim(rest, k, keepdims=False, allow_negative_indices=False)
         pivot = jax.lax.argmax(jnp.abs(column), 0, np.int32)
-        row, inverse = _row_of(rest, pivot), 1 / _row_of(column, pivot)
-        multipliers = jnp.where(index[:, None] == pivot[None], 1.0, column * inverse[None])  # Clears the pivot row.
-        return rest - multipliers[:, None] * row[None], (pivot, multipliers, row * inverse[None], inverse)
+        inverse = 1 / _row_of(column, pivot)
+        multipliers = jnp.where(
+            index[:, None] == pivot[None], 1.0, column * inverse[None]
+        )  # Clears the pivot row.
+        return pivot, multipliers, _row_of(rest, pivot), inverse
 
-    return LU(scale, *jax.lax.scan(eliminate, matrix * scale[:, None], index)[1])
+    def eliminate(state: Any, k: Array) -> Any:
+        rest, (pivot, multipliers, row, inverse) = state
+        rest -= row[:, None] * multipliers[None]
+        return (rest, find_pivot(rest, k + 1)), (pivot, multipliers, row, inverse)
+
+    matrix = columns * scale[None]
+    pivot, multipliers, rows, inverse = jax.lax.scan(
+        eliminate, (matrix, find_pivot(matrix, index[0])), index
+    )[1]
+    return LU(scale, pivot, multipliers, rows.swapaxes(0, 1) * inverse[None], inverse)
 
 
 def conjugate_gradients(
-    precondition: Callable[[Array], Array], left_out: Callable[[Array], Array], start: Array, weight: Array, accuracy: Any
+    precondition: Callable[[Array], Array],
+    left_out: Callable[[Array], Array],
+    start: Array,
+    weight: Array,
+    accuracy: Any,
 ) -> Array:
     """Solve (P + N) x = b from start = P⁻¹b, given only P⁻¹ and N, which are symmetric under `weight`.
 
@@ -96,4 +120,6 @@ def conjugate_gradients(
         return (count < _MAX_CONJUGATE_STEPS) & jnp.any(size > goal)
 
     zero = jnp.zeros_like(start)
-    return jax.lax.while_loop(unfinished, step, (0, start, -left_out(start), zero, zero, zero[:1] + 1, zero[:1]))[1]
+    return jax.lax.while_loop(
+        unfinished, step, (0, start, -left_out(start), zero, zero, zero[:1] + 1, zero[:1])
+    )[1]

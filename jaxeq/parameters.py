@@ -1,6 +1,5 @@
 """The figures of a case that a scenario may override, as arrays that end in a lane axis."""
 
-import difflib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.case import Case, Drivers, Roads, Station
+from jaxeq.case import OVERRIDES, Case, Drivers, Grid, Prosumer, Roads, Station, Substation
+from jaxeq.checks import suggest
 from jaxeq.errors import InputError
 from jaxeq.lanes import Array
 
@@ -53,25 +53,32 @@ def road_parameters(drivers: Drivers, roads: Roads, stations: tuple[Station, ...
     """The case's own values, in one lane."""
     capacity = roads.network.capacity
     values = [drivers.value_of_time, drivers.charge_kwh, drivers.ev_share, roads.demand_scale]
-    arrays = [[s.capacity for s in stations], capacity, 0 * capacity if roads.link_toll is None else roads.link_toll]
+    arrays = [
+        [s.capacity for s in stations],
+        capacity,
+        0 * capacity if roads.link_toll is None else roads.link_toll,
+    ]
     return RoadParameters(*(np.array(value, float)[..., None] for value in [*values, *arrays]))
 
 
-def grid_parameters(case: Case) -> GridParameters:
+def grid_parameters(grid: Grid, terms: Substation, prosumers: tuple[Prosumer, ...]) -> GridParameters:
     """The case's own values, in one lane."""
-    terms = case.substation
-    own = [[getattr(prosumer, name) for prosumer in case.prosumers] for name in GridParameters._fields[2:-1]]
-    values = [terms.import_price or 0.0, terms.export_price or 0.0, *own, np.ones(len(case.grid.network.bus))]
+    own = [[getattr(prosumer, name) for prosumer in prosumers] for name in GridParameters._fields[2:-1]]
+    values = [terms.import_price or 0.0, terms.export_price or 0.0, *own, np.ones(len(grid.network.bus))]
     return GridParameters(*(np.array(value, float)[..., None] for value in values))
+
+
+def case_parameters(case: Case) -> Parameters:
+    """The case's own values, in one lane."""
+    roads = road_parameters(case.drivers, case.roads, case.stations)
+    return Parameters(roads, grid_parameters(case.grid, case.substation, case.prosumers))
 
 
 def check_names(case: Case, names: Any) -> None:
     """Refuse an override that does not exist, or that would have no effect."""
-    known = RoadParameters._fields + GridParameters._fields
     for name in names:
-        if name not in known:
-            nearest = difflib.get_close_matches(name, known, 1, 0)[0]
-            raise InputError(f"Unknown override `{name}`. Did you mean `{nearest}`? Known: {', '.join(known)}.")
+        if name not in OVERRIDES:
+            raise InputError(f"Unknown override `{name}`. {suggest(name, OVERRIDES)}")
         if name.endswith("_price") and getattr(case.substation, name) is None:
             raise InputError(
                 f"`{name}` cannot be overridden, as the substation of {case.name} does not trade that way. "
@@ -102,7 +109,7 @@ def as_floats(name: str, value: Any, library: Any = np) -> Array:
     raise InputError(f"`{name}` must be a number or an array of numbers, not {value!r:.60}.")
 
 
-def replace(base: Parameters, values: Mapping[str, Array]) -> Parameters:
+def override(base: Parameters, values: Mapping[str, Array]) -> Parameters:
     """`base` with the named leaves replaced."""
     merged = base.by_name() | dict(values)
     return Parameters(

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxeq.case import Case, Drivers, Roads, Station
+from jaxeq.case import Case, Drivers, Preference, Roads, Station
 from jaxeq.equilibrium import Routes
 from jaxeq.games import RoadGame
 from jaxeq.lanes import Array
 from jaxeq.parameters import RoadParameters, road_parameters
-from jaxeq.roads.choices import Room, encode
+from jaxeq.roads.choices import DenseDetours, Room, encode
 from jaxeq.roads.delay import link_delay, station_delay
-from jaxeq.roads.graph import RoadGraph, build_graph, refuse_stranded
+from jaxeq.roads.graph import Costs, RoadGraph, build_graph, refuse_stranded
 from jaxeq.roads.network import build_whole_network
 from jaxeq.roads.routes import RouteSet
 from jaxeq.roads.seed import seed_routes
@@ -32,7 +32,7 @@ class Routing:
     def of_case(cls, case: Case) -> "Routing":
         """First routes for a case."""
         supplier = np.unique(case.station_owners(), return_inverse=True)[1]
-        return cls.of(case.drivers, case.roads, case.stations, case.station_links(), supplier, case.time_weights())
+        return cls.of(case.drivers, case.roads, case.stations, supplier, case.preferences)
 
     @classmethod
     def of(
@@ -40,20 +40,27 @@ class Routing:
         drivers: Drivers,
         roads: Roads,
         stations: tuple[Station, ...],
-        station_links: np.ndarray,
         supplier: np.ndarray,
-        time_weights: np.ndarray,
+        preferences: tuple[Preference, ...],
     ) -> "Routing":
-        """First routes for a network. Trips that cannot be made are an error."""
-        graph = build_graph(roads, stations, station_links, time_weights)
+        """First routes for a network, with each station's `supplier` numbered from 0. Impossible trips are an error."""
+        graph = build_graph(roads, stations, preferences)
         connected, reach = graph.reachable()
         refuse_stranded(roads, ~connected, "route", "Add the missing links, or remove these trips.")
-        if stations:
+        if drivers.ev_share > 0:
             remedy = "Add a station on their way, or remove these trips."
             refuse_stranded(roads, ~reach.any(axis=1), "route through a charging station", remedy)
+        elif not reach.any(
+            axis=1
+        ).all():  # No EV drives, and none could: leave the stations out of the routes.
+            graph = graph.without_evs()
 
         p = road_parameters(drivers, roads, stations)
-        links, delay, fixed_min = link_delay(roads), station_delay(stations), roads.fixed_time[:, None] * roads.minutes_per_unit
+        links, delay, fixed_min = (
+            link_delay(roads),
+            station_delay(stations),
+            roads.fixed_time[:, None] * roads.minutes_per_unit,
+        )
         routes, trip_cost = seed_routes(graph, links, fixed_min, delay, p)
         choices, slots, room = encode(graph, routes, Room(), 1)
         evs = drivers.ev_share * roads.demand_scale * roads.trips.flow.sum()
@@ -70,6 +77,11 @@ class Routing:
             station_unit=np.minimum(p.station_capacity, evs or np.inf),
         )
         return cls(graph, routes, slots, room, RoadGame(traffic, build_whole_network(graph, reach)))
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the network is small enough for its Newton system to be solved directly."""
+        return isinstance(self.game.traffic.choices.detours, DenseDetours)
 
     def with_routes(self, routes: RouteSet, spare: float | None) -> "Routing":
         """Compile another set. It keeps today's shapes if it fits, unless `spare` is None, which packs it."""
@@ -89,6 +101,12 @@ class Routing:
         share = np.append(self.routes.share[self.slots], np.full(padding, 1 / padding))
         return stations._replace(share=share[:, None], least_cost=np.zeros((self.room.groups, 1)))
 
+    def extended(self, routes: RouteSet, costs: Costs) -> RouteSet:
+        """`routes`, with the shortest at these costs, which end in a lane axis, added."""
+        for lane in range(costs.link_time.shape[-1]):
+            routes = self.graph.extend(routes, Costs(*(np.asarray(cost)[:, lane] for cost in costs)))[1]
+        return routes
+
     def in_use(self, share: Array, p: RoadParameters) -> Routes:
         """The routes that carry traffic in one scenario."""
         routes = self.driven(share)
@@ -96,4 +114,6 @@ class Routing:
         used = np.flatnonzero((routes.share > 1e-14) & (flow > 0))
         routes = routes.select(used)
         pair = routes.group % self.graph.pairs
-        return Routes(pair=pair, station=routes.station, flow=flow[used], starts=routes.starts, links=routes.links)
+        return Routes(
+            pair=pair, station=routes.station, flow=flow[used], starts=routes.starts, links=routes.links
+        )

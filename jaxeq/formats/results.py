@@ -41,7 +41,7 @@ def to_dict(result: Result) -> dict[str, Any]:
         raise InputError("Expected the result of one solve. A sweep holds many: pick one scenario first.")
     values = {f.name: getattr(result, f.name) for f in fields(result) if not f.name.startswith("_")}
     values["status"] = Status(int(result.status)).word
-    return {"format": FORMAT, "kind": kind} | _plain(values)
+    return {"format": FORMAT, "kind": kind} | strict_json(values)
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -57,13 +57,14 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     raise InputError(f"{file}: {problem}. Results are written by `--json`, `--out` and `jaxeq.save`.")
 
 
-def _plain(value: Any) -> Any:
+def strict_json(value: Any) -> Any:
+    """Arrays as lists, with None for what is not finite."""
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, Routes):
-        return _plain(vars(value))
+        return strict_json(vars(value))
     if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {key: strict_json(entry) for key, entry in value.items()}
     array = np.asarray(value)
     if array.dtype.kind == "f":
         array = np.where(np.isfinite(array), array.astype(object), np.array(None))

@@ -122,18 +122,20 @@ def _column(position: int, header: str, items: dict[str, dict[str, list[int]]]) 
     return _Column(position, override, matches[0], tuple(known[matches[0]]))
 
 
+def item_keys(case: Case, kind: str) -> list[str]:
+    """What stands after the dot in a column's name, for each link, bus, prosumer or station."""
+    if kind == "link":
+        roads = case.roads.network
+        return [f"{a}-{b}" for a, b in zip(roads.tail.tolist(), roads.head.tolist(), strict=True)]
+    if kind == "bus":
+        return list(map(str, case.grid.network.bus.tolist()))
+    return [member.name for member in getattr(case, f"{kind}s")]
+
+
 def _items(case: Case, kind: str) -> dict[str, list[int]]:
     """The positions that each name stands for. Numbers go before names. A name can cover several links."""
-    roads, feeder = case.roads.network, case.grid.network
-    names: tuple[str, ...] | None = None
-    if kind == "link":
-        keys = [f"{a}-{b}" for a, b in zip(roads.tail.tolist(), roads.head.tolist(), strict=True)]
-        names = roads.link_names
-    elif kind == "bus":
-        keys, names = list(map(str, feeder.bus.tolist())), feeder.bus_names
-    else:
-        keys = [member.name for member in getattr(case, f"{kind}s")]
-    return _positions(names or ()) | _positions(tuple(keys))
+    names = {"link": case.roads.network.link_names, "bus": case.grid.network.bus_names}.get(kind)
+    return _positions(names or ()) | _positions(tuple(item_keys(case, kind)))
 
 
 def _positions(names: tuple[str, ...]) -> dict[str, list[int]]:

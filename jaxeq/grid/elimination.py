@@ -14,7 +14,7 @@ Here S = (P, Q), s = S / v, z = (r, x), k = 2 · cone price / v, a = 2s + 2|s|²
 that the solver adds for the bounds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.grid.market import GridVariables, Market
-from jaxeq.lanes import Array, pick, pytree, sum_into
+from jaxeq.grid.tree import Tree
+from jaxeq.lanes import Array, contract, pick, pytree, sum_into
 from jaxeq.parameters import GridParameters
 
 _AXES = np.eye(3)[:, :, None]
@@ -61,16 +62,22 @@ def _combine(weights: Sequence[Any], rows: Any) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def _row(array: Array, index: Array) -> Array:
-    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+class _Pivot(NamedTuple):
+    """One stage of one line, for N = A H Aᵀ + N₀ and G = A H + G₀."""
+
+    gains: tuple[Array, Array]  # [3, lanes] the rows of N⁻¹G
+    inverse: tuple[Array, Array, Array]  # [lanes] the upper triangle of N⁻¹
+
+    def unknowns(self, first: Array, second: Array) -> list[Array]:
+        """−N⁻¹ρ"""
+        i00, i01, i11 = self.inverse
+        return [-_combine([i00, i01], [first, second]), -_combine([i01, i11], [first, second])]
 
 
-def _set_row(array: Array, index: Array, value: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def _carry_answer(answer: Array, line: _Line, softness: Array, cone: Array, limit: Array) -> tuple[Array, Array]:
-    """H at the parent's end, and [3 stages, 9, lanes] the pivots: the two rows of N⁻¹G, then N⁻¹."""
+def _carry_answer(
+    answer: Array, line: _Line, softness: Array, cone: Array, limit: Array
+) -> tuple[Array, list[_Pivot]]:
+    """H at the parent's end, and the three pivots."""
     couplings = [
         [-line.along[None] * _AXES[2], -line.across[None] * _AXES[2]],
         [0.0, 0.0],
@@ -82,35 +89,104 @@ def _carry_answer(answer: Array, line: _Line, softness: Array, cone: Array, limi
         g0, g1 = _combine(a0, answer), _combine(a1, answer)
         n00, n01, n11 = _combine(a0, g0) + d00, _combine(a1, g0) + d01, _combine(a1, g1) + d11
         inverse = 1 / (n00 * n11 - n01**2)
-        i00, i01, i11 = (n11 * inverse)[None], (-n01 * inverse)[None], (n00 * inverse)[None]
-        g0, g1 = g0 + c0, g1 + c1
-        gain0, gain1 = i00 * g0 + i01 * g1, i01 * g0 + i11 * g1
+        i00, i01, i11, g0, g1 = n11 * inverse, -n01 * inverse, n00 * inverse, g0 + c0, g1 + c1
+        gain0, gain1 = _combine([i00, i01], [g0, g1]), _combine([i01, i11], [g0, g1])
         answer = answer - g0[:, None] * gain0[None] - g1[:, None] * gain1[None]
-        pivots += [gain0, gain1, i00, i01, i11]
-    return answer, jnp.concatenate(pivots).reshape(3, 9, -1)
+        pivots.append(_Pivot((gain0, gain1), (i00, i01, i11)))
+    return answer, pivots
 
 
-def _carry_offset(offset: Array, line: _Line, pivots: Array, own: Any) -> tuple[Array, Array, Array]:
+def _carry_offset(
+    offset: Array, line: _Line, pivots: list[_Pivot], own: Any
+) -> tuple[Array, list[Array], list[Array]]:
     """h at the parent's end, each stage's ρ = A h + ρ₀, and its w for an unchanged parent."""
     sides, partial = [], []
-    for stage, (a0, a1) in enumerate(line.shifts()):
-        pivot = pivots[stage].reshape(9, *[1] * (offset.ndim - 2), -1)
-        side0, side1 = _combine(a0, offset) + own[2 * stage], _combine(a1, offset) + own[2 * stage + 1]
-        offset = offset - pivot[0:3] * side0[None] - pivot[3:6] * side1[None]
-        sides += [side0, side1]
-        partial += [-pivot[6] * side0 - pivot[7] * side1, -pivot[7] * side0 - pivot[8] * side1]
-    return offset, jnp.stack(sides), jnp.stack(partial)
+    for stage, ((a0, a1), pivot) in enumerate(zip(line.shifts(), pivots, strict=True)):
+        first, second = _combine(a0, offset) + own[2 * stage], _combine(a1, offset) + own[2 * stage + 1]
+        gain0, gain1 = (gain.reshape(3, *[1] * (offset.ndim - 2), -1) for gain in pivot.gains)
+        offset = offset - gain0 * first[None] - gain1 * second[None]
+        sides += [first, second]
+        partial += pivot.unknowns(first, second)
+    return offset, sides, partial
 
 
-def _carry_change(change: Array, line: _Line, pivots: Array, partial: Array) -> tuple[Array, Array]:
-    """u at the child's end, and [6, lanes] each stage's w."""
+def _carry_change(
+    change: Array, line: _Line, pivots: list[_Pivot], partial: Array
+) -> tuple[Array, list[Array]]:
+    """u at the child's end, and each stage's w."""
     unknowns: list[Array] = []
-    for stage, (a0, a1) in reversed(list(enumerate(line.shifts()))):
-        w0 = partial[2 * stage] - _combine(list(pivots[stage, 0:3]), change)
-        w1 = partial[2 * stage + 1] - _combine(list(pivots[stage, 3:6]), change)
+    for stage, ((a0, a1), pivot) in reversed(list(enumerate(zip(line.shifts(), pivots, strict=True)))):
+        w0, w1 = (partial[2 * stage + i] - _combine(list(pivot.gains[i]), change) for i in (0, 1))
         change = change + _combine(a0, _AXES) * w0[None] + _combine(a1, _AXES) * w1[None]
         unknowns = [w0, w1, *unknowns]
-    return change, jnp.stack(unknowns)
+    return change, unknowns
+
+
+def _row(array: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _set_row(array: Array, index: Array, value: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def _up(tree: Tree, carry: Callable[..., Any], at_bus: Array, items: Any) -> tuple[Array, Any]:
+    """From the leaves up, add what `carry` makes of each bus's value to its parent's. Returns the roots'.
+
+    Each step ends by reading the next one's row, since reading it first would make XLA copy all the rows.
+    """
+
+    def step(state: Any, item: Any) -> Any:
+        (at_bus, here), (following, parent, rest) = state, item
+        carried, kept = carry(here, *rest)
+        at_bus = _set_row(at_bus, parent, _row(at_bus, parent) + carried)
+        return (at_bus, _row(at_bus, following)), kept
+
+    following = np.arange(tree.roots - 1, len(at_bus) - 1, dtype=np.int32)
+    (at_bus, _), kept = jax.lax.scan(
+        step, (at_bus, at_bus[-1]), (following, tree.parent, items), reverse=True
+    )
+    return at_bus[: tree.roots], kept
+
+
+def _down(tree: Tree, carry: Callable[..., Any], at_root: Array, items: Any) -> tuple[Array, Any]:
+    """From the roots down, give each bus what `carry` makes of its parent's value."""
+
+    def step(state: Any, item: Any) -> Any:
+        (at_bus, above), (bus, next_parent, rest) = state, item
+        carried, kept = carry(above, *rest)
+        at_bus = _set_row(at_bus, bus, carried)
+        return (at_bus, _row(at_bus, next_parent)), kept
+
+    at_bus = jnp.pad(at_root, ((0, len(tree.parent)), (0, 0), (0, 0)))
+    buses = np.arange(tree.roots, len(at_bus), dtype=np.int32)
+    (at_bus, _), kept = jax.lax.scan(
+        step, (at_bus, _row(at_bus, tree.parent[0])), (buses, jnp.roll(tree.parent, -1), items)
+    )
+    return at_bus, kept
+
+
+class Response(NamedTuple):
+    """What a unit load at each supplier does to the Newton system."""
+
+    slopes: Array  # [suppliers, suppliers, lanes] ∂λ/∂D, in $/kWh per MW
+    at_root: Array  # [roots, suppliers, lanes] MW
+    sides: list[Array]  # [trunk, suppliers, lanes] ρ of each unknown of a line
+    partial: list[Array]  # [trunk, suppliers, lanes] −N⁻¹ρ
+
+
+class Halfway(NamedTuple):
+    """A right side carried up the tree, to which charging loads can still be added."""
+
+    rhs: GridVariables
+    sign: float  # of the prices: −1 for the transposed system
+    shortfall: Array  # [prosumers, lanes] MW at unchanged prices
+    root_price: Array  # [roots, lanes] its change
+    partial: list[Array]  # [lines, lanes] each w for an unchanged parent
+
+
+def _weigh(by_supplier: Array, loads: Array) -> Array:
+    return contract(by_supplier.swapaxes(0, 1), loads[:, None])
 
 
 @pytree
@@ -120,7 +196,7 @@ class MarketSystem:
     market: Market
     lines: _Line  # [lines, lanes]
     softness: Array  # [lines, lanes] 1 / k
-    pivots: Array  # [lines, 3, 9, lanes]
+    pivots: list[_Pivot]  # with a first axis of lines
     root_flexibility: Array  # [roots, lanes] MW per $/kWh
     give: GridVariables  # 1 / D of the prosumers' and the substation's quantities
 
@@ -131,72 +207,94 @@ class MarketSystem:
 
     def solve(self, rhs: GridVariables, transpose: bool = False) -> GridVariables:
         """Solve (J + D) x = rhs, or the transposed system."""
-        if transpose:
-            return _negate_prices(self.solve(_negate_prices(rhs)))
-        market, give, tree, n = self.market, self.give, self.market.tree, self.market.tree.roots
-        buses = len(tree.ratio)
+        return self.finish(self.gather(rhs, transpose))
+
+    def supplier_prices(self, halfway: Halfway, response: Response) -> Array:
+        """[suppliers, lanes] The change in prices at fixed loads. By symmetry it needs no way down."""
+        rhs, sign, shortfall, root_price, partial = halfway
+        own = pick((shortfall - self.give.shared * rhs.shared) / self._own_flexibility, self.market.suppliers)
+        along_trunk = sum(
+            side * w[: len(side), None] for side, w in zip(response.sides, partial, strict=True)
+        )
+        return sign * (own + jnp.sum(along_trunk, axis=0) + contract(response.at_root, root_price[:, None]))
+
+    def add_loads(self, halfway: Halfway, response: Response, loads: Array) -> Halfway:
+        """Add [suppliers, lanes] to the right side of their balances."""
+        market, loads = self.market, halfway.sign * loads
+        beyond = ((0, len(market.tree.parent) - market.tree.trunk), (0, 0))
+        return halfway._replace(
+            shortfall=halfway.shortfall + sum_into(len(market.bus), market.suppliers, loads),
+            root_price=halfway.root_price + _weigh(response.at_root, loads) / self.root_flexibility,
+            partial=[
+                w + jnp.pad(_weigh(z, loads), beyond)
+                for w, z in zip(halfway.partial, response.partial, strict=True)
+            ],
+        )
+
+    def finish(self, halfway: Halfway) -> GridVariables:
+        """Carry the changes down the tree, and on to the prosumers."""
+        rhs, sign, shortfall, root_price, partial = halfway
+        market, give, lines, n = self.market, self.give, self.lines, self.market.tree.roots
+        own_give, flexibility = give.elastic + give.curtailed, self._own_flexibility
+        passed_on = give.shared / flexibility
+        change, w = _down(
+            market.tree, _carry_change, root_price[:, None] * _AXES[0][None], (lines, self.pivots, partial)
+        )
+        bus_price, voltage = pick(change[:, 0], market.bus), change[n:, 2]
+        price = shortfall / flexibility + passed_on * (bus_price - rhs.shared)
+        step = GridVariables(
+            active=(w[0] + rhs.active) * self.softness + lines.along * voltage,
+            reactive=(w[1] + rhs.reactive) * self.softness + lines.across * voltage,
+            squared_current=w[5],
+            squared_voltage=voltage,
+            bus_price=change[n:, 0],
+            reactive_price=change[n:, 1],
+            voltage_price=w[2] + lines.s2 * w[4],
+            cone_price=w[4],
+            imported=give.imported * (rhs.imported + root_price),
+            exported=give.exported * (rhs.exported - root_price),
+            root_price=root_price,
+            elastic=give.elastic * (rhs.elastic - price),
+            curtailed=give.curtailed * (rhs.curtailed - price),
+            shared=passed_on * (own_give * (rhs.shared - bus_price) + shortfall),
+            injected=give.injected * (rhs.injected + pick(change[:, 1], market.bus)),
+            price=price,
+        )
+        return _sign_prices(step, sign)
+
+    def gather(self, rhs: GridVariables, transpose: bool) -> Halfway:
+        """Carry a right side up the tree. The transposed system differs only in the signs of the prices."""
+        sign = -1.0 if transpose else 1.0
+        rhs = _sign_prices(rhs, sign)
+        market, give, lines, buses = self.market, self.give, self.lines, len(self.market.tree.ratio)
         shortfall = rhs.price + give.elastic * rhs.elastic + give.curtailed * rhs.curtailed
-        own_give = give.elastic + give.curtailed
-        buying = give.shared * (own_give * rhs.shared + shortfall) / self._own_flexibility
+        buying = (
+            give.shared / self._own_flexibility * ((give.elastic + give.curtailed) * rhs.shared + shortfall)
+        )
         trade = give.imported * rhs.imported - give.exported * rhs.exported
         nothing = jnp.zeros_like(trade)
         offsets = [
             jnp.concatenate([rhs.root_price - trade, rhs.bus_price]) + sum_into(buses, market.bus, buying),
-            jnp.concatenate([nothing, rhs.reactive_price]) - sum_into(buses, market.bus, give.injected * rhs.injected),
-            jnp.concatenate([nothing, -rhs.squared_voltage - self.lines.along * rhs.active - self.lines.across * rhs.reactive]),
+            jnp.concatenate([nothing, rhs.reactive_price])
+            - sum_into(buses, market.bus, give.injected * rhs.injected),
+            jnp.concatenate(
+                [nothing, -rhs.squared_voltage - lines.along * rhs.active - lines.across * rhs.reactive]
+            ),
         ]
-        own = [
-            -rhs.active * self.softness,
-            -rhs.reactive * self.softness,
-            rhs.voltage_price,
-            jnp.zeros_like(rhs.active),
-            rhs.cone_price + self.lines.s2 * rhs.voltage_price,
-            -rhs.squared_current,
-        ]
-        change, w = self._sweep(jnp.stack(offsets, axis=1), jnp.stack(own, axis=1))
 
-        bus_price, voltage = pick(change[:, 0], market.bus), change[n:, 2]
-        price = (shortfall + give.shared * (bus_price - rhs.shared)) / self._own_flexibility
-        return GridVariables(
-            active=(w[:, 0] + rhs.active) * self.softness + self.lines.along * voltage,
-            reactive=(w[:, 1] + rhs.reactive) * self.softness + self.lines.across * voltage,
-            squared_current=w[:, 5],
-            squared_voltage=voltage,
-            bus_price=change[n:, 0],
-            reactive_price=change[n:, 1],
-            voltage_price=w[:, 2] + self.lines.s2 * w[:, 4],
-            cone_price=w[:, 4],
-            imported=give.imported * (rhs.imported + change[:n, 0]),
-            exported=give.exported * (rhs.exported - change[:n, 0]),
-            root_price=change[:n, 0],
-            elastic=give.elastic * (rhs.elastic - price),
-            curtailed=give.curtailed * (rhs.curtailed - price),
-            shared=buying - give.shared * own_give / self._own_flexibility * bus_price,
-            injected=give.injected * (rhs.injected + pick(change[:, 1], market.bus)),
-            price=price,
+        def carry(offset: Array, line: _Line, pivots: list[_Pivot], softness: Array, *right: Array) -> Any:
+            active, reactive, drop, cone, current = right
+            own = [-active * softness, -reactive * softness, drop, 0.0, cone + line.s2 * drop, -current]
+            return _carry_offset(offset, line, pivots, own)[::2]
+
+        right = (rhs.active, rhs.reactive, rhs.voltage_price, rhs.cone_price, rhs.squared_current)
+        at_root, partial = _up(
+            market.tree, carry, jnp.stack(offsets, axis=1), (lines, self.pivots, self.softness, *right)
         )
+        return Halfway(rhs, sign, shortfall, at_root[:, 0] / self.root_flexibility, partial)
 
-    def _sweep(self, offsets: Array, own: Array) -> tuple[Array, Array]:
-        """From h [buses, 3, lanes] and ρ₀ [lines, 6, lanes], up the tree and down again to u and w."""
-        tree, n = self.market.tree, self.market.tree.roots
-        each_line = (n + np.arange(len(tree.parent), dtype=np.int32), tree.parent, self.lines, self.pivots)
-
-        def up(offsets: Array, item: Any) -> tuple[Array, Array]:
-            bus, parent, line, pivots, own = item
-            offset, _, partial = _carry_offset(_row(offsets, bus), line, pivots, own)
-            return _set_row(offsets, parent, _row(offsets, parent) + offset), partial
-
-        def down(changes: Array, item: Any) -> tuple[Array, Array]:
-            bus, parent, line, pivots, partial = item
-            change, unknowns = _carry_change(_row(changes, parent), line, pivots, partial)
-            return _set_row(changes, bus, change), unknowns
-
-        offsets, partial = jax.lax.scan(up, offsets, (*each_line, own), reverse=True)
-        changes = jnp.zeros_like(offsets).at[:n, 0].set(offsets[:n, 0] / self.root_flexibility)
-        return jax.lax.scan(down, changes, (*each_line, partial))
-
-    def price_response(self) -> Array:
-        """[suppliers, suppliers, lanes] ∂λ/∂D, in $/kWh per MW.
+    def price_response(self) -> Response:
+        """How the suppliers' prices answer their loads.
 
         By symmetry one pass up the trunk suffices: each pivot that two loads both cross adds −ρᵀN⁻¹ρ′.
         """
@@ -204,21 +302,28 @@ class MarketSystem:
         flexibility = pick(self._own_flexibility, market.suppliers)
         passed_on = pick(self.give.shared, market.suppliers) / flexibility
 
-        def up(carried: tuple[Array, Array], item: Any) -> tuple[tuple[Array, Array], None]:
-            (offset, response), (crosses, line, pivots) = carried, item
-            crossing = jnp.where(crosses[None, :, None], offset, 0.0)
-            moved, sides, partial = _carry_offset(crossing, line, pivots, [0.0] * 6)
-            response += sum(sides[i, :, None] * partial[i, None] for i in range(6))
-            return (jnp.where(crosses[None, :, None], moved, offset), response), None
+        def step(offset: Array, item: Any) -> Any:
+            crosses, line, pivots = item
+            moved, *kept = _carry_offset(crosses[None] * offset, line, pivots, [0.0] * 6)
+            return (1 - crosses[None]) * offset + moved, kept
 
         trunk = jax.tree.map(lambda a: a[: market.tree.trunk], (self.lines, self.pivots))
-        start = (_AXES[0][:, None] * passed_on[None], np.eye(count)[:, :, None] / flexibility[None])
-        (offset, response), _ = jax.lax.scan(up, start, (market.supply_lines, *trunk), reverse=True)
+        start, crosses = _AXES[0][:, None] * passed_on[None], market.supply_lines[:, :, None]
+        offset, (sides, partial) = jax.lax.scan(step, start, (crosses, *trunk), reverse=True)
         at_root = market.supply_root[:, :, None] * offset[0][None]
-        return response + jnp.sum(at_root[:, :, None] * (at_root / self.root_flexibility[:, None])[:, None], 0)
+        slopes = (
+            np.eye(count)[:, :, None] / flexibility[None]
+            + jnp.sum(
+                sum(side[:, :, None] * w[:, None] for side, w in zip(sides, partial, strict=True)), axis=0
+            )
+            + contract(at_root[:, :, None], (at_root / self.root_flexibility[:, None])[:, None])
+        )
+        return Response(slopes, at_root, sides, partial)
 
 
-def factor_market(market: Market, x: GridVariables, p: GridParameters, diagonal: GridVariables) -> MarketSystem:
+def factor_market(
+    market: Market, x: GridVariables, p: GridParameters, diagonal: GridVariables
+) -> MarketSystem:
     """Factor J + D at x. D counts only on variables that can have bounds, and must be positive there."""
     tree, n, buses = market.tree, market.tree.roots, len(market.tree.ratio)
     give = GridVariables(*[None] * len(diagonal))._replace(
@@ -247,16 +352,13 @@ def factor_market(market: Market, x: GridVariables, p: GridParameters, diagonal:
         + (at(0, 2, tree.conductance) - at(1, 2, tree.susceptance))
     )
 
-    def up(answers: Array, item: Any) -> tuple[Array, Array]:
-        bus, parent, *line = item
-        answer, pivots = _carry_answer(_row(answers, bus), *line)
-        return _set_row(answers, parent, _row(answers, parent) + answer), pivots
-
-    fed = n + np.arange(len(tree.parent), dtype=np.int32)
-    each_line = (fed, tree.parent, lines, softness, diagonal.cone_price, diagonal.squared_current)
-    answers, pivots = jax.lax.scan(up, answers, each_line, reverse=True)
-    return MarketSystem(market, lines, softness, pivots, give.imported + give.exported - answers[:n, 0, 0], give)
+    at_root, pivots = _up(
+        tree, _carry_answer, answers, (lines, softness, diagonal.cone_price, diagonal.squared_current)
+    )
+    return MarketSystem(
+        market, lines, softness, pivots, give.imported + give.exported - at_root[:, 0, 0], give
+    )
 
 
-def _negate_prices(x: GridVariables) -> GridVariables:
-    return x._replace(**{name: -getattr(x, name) for name in x._fields if name.endswith("price")})
+def _sign_prices(x: GridVariables, sign: float) -> GridVariables:
+    return x._replace(**{name: sign * getattr(x, name) for name in x._fields if name.endswith("price")})

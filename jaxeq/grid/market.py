@@ -9,8 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.case import Case
-from jaxeq.grid.tree import Tree, build_tree
+from jaxeq.grid.tree import Tree
 from jaxeq.lanes import Array, pick, pytree, sum_into
 from jaxeq.parameters import GridParameters
 
@@ -48,8 +47,8 @@ class Market:
     tree: Tree
     bus: Array  # [prosumers] in the tree's order
     suppliers: Array  # [suppliers] the prosumers that own a station
-    supply_lines: Array  # [trunk, suppliers] whether the line lies between the supplier and its slack bus
-    supply_root: Array  # [roots, suppliers] whether that is its slack bus
+    supply_lines: Array  # [trunk, suppliers] 1 if the line lies between the supplier and its slack bus
+    supply_root: Array  # [roots, suppliers] 1 if that is its slack bus
     min_elastic_mw: Array  # [prosumers, 1]
     curtailable: Array  # [prosumers, 1]
     reactive_mvar: Array  # [prosumers, 1]
@@ -91,7 +90,9 @@ class Market:
         sent_mw = sum_into(buses, tree.parent, x.active + r * x.squared_current)
         sent_mvar = sum_into(buses, tree.parent, x.reactive + reactance * x.squared_current)
         drawn_mw = load_mw + tree.conductance * voltage + sent_mw + sum_into(buses, self.bus, x.shared)
-        drawn_mvar = load_mvar - tree.susceptance * voltage + sent_mvar - sum_into(buses, self.bus, x.injected)
+        drawn_mvar = (
+            load_mvar - tree.susceptance * voltage + sent_mvar - sum_into(buses, self.bus, x.injected)
+        )
         voltage_cost = tree.conductance * price - tree.susceptance * reactive_price
         voltage_cost -= sum_into(buses, tree.parent, x.voltage_price)
         drop = 2 * (r * x.active + reactance * x.reactive) + z2 * x.squared_current
@@ -100,7 +101,10 @@ class Market:
             reactive=reactive_price_above
             - x.reactive_price
             + 2 * (reactance * x.voltage_price + x.cone_price * across),
-            squared_current=r * price_above + reactance * reactive_price_above + z2 * x.voltage_price - x.cone_price,
+            squared_current=r * price_above
+            + reactance * reactive_price_above
+            + z2 * x.voltage_price
+            - x.cone_price,
             squared_voltage=voltage_cost[n:] + x.voltage_price - x.cone_price * (along**2 + across**2),
             bus_price=x.active - drawn_mw[n:],
             reactive_price=x.reactive - drawn_mvar[n:],
@@ -120,7 +124,11 @@ class Market:
         """[lanes] Whether the parameters keep the problem convex and its bounds in order."""
         prosumers = (p.renewable_mw >= 0) & (p.utility_slope >= 0) & (p.max_elastic_mw >= self.min_elastic_mw)
         one_way = jnp.all((self.max_import_mw == 0) | (self.max_export_mw == 0))
-        return jnp.all(prosumers, axis=0) & jnp.all(p.load_scale >= 0, axis=0) & (one_way | (p.export_price <= p.import_price))
+        return (
+            jnp.all(prosumers, axis=0)
+            & jnp.all(p.load_scale >= 0, axis=0)
+            & (one_way | (p.export_price <= p.import_price))
+        )
 
     def bounds(self, p: GridParameters) -> tuple[GridVariables, GridVariables]:
         """The limits (2e) to (2h) and (13c). Each leaf broadcasts against its variable."""
@@ -158,74 +166,3 @@ class Market:
             root_price=units.root_price,
             price=units.price,
         )
-
-
-def build_market(case: Case) -> Market:
-    """The market of a case."""
-    suppliers = np.unique(case.station_owners())
-    feeder, terms = case.grid.network, case.substation
-    tree = build_tree(feeder, *case.voltage_limits(), [case.prosumers[i].bus for i in suppliers])
-    position = dict(zip(feeder.bus.tolist(), tree.bus_position, strict=True))
-    bus = np.array([position[prosumer.bus] for prosumer in case.prosumers], int)
-
-    supplied = _sum_over_subtrees(tree, np.arange(len(tree.ratio))[:, None] == bus[None, suppliers]) > 0
-
-    def column(name: str) -> np.ndarray:
-        return np.array([getattr(prosumer, name) for prosumer in case.prosumers], float)[:, None]
-
-    def trade_limit(price: float | None, limit: float) -> np.ndarray:
-        return np.full((tree.roots, 1), 0.0 if price is None else limit)
-
-    return Market(
-        tree,
-        bus,
-        suppliers,
-        supplied[tree.roots : tree.roots + tree.trunk],
-        supplied[: tree.roots],
-        *map(column, ["min_elastic_mw", "curtailable", "reactive_mvar", "max_buy_mw", "max_sell_mw"]),
-        trade_limit(terms.import_price, terms.max_import_mw),
-        trade_limit(terms.export_price, terms.max_export_mw),
-        *_units(case, tree, bus),
-    )
-
-
-def _sum_over_subtrees(tree: Tree, values: np.ndarray) -> np.ndarray:
-    total = values.astype(float)
-    for line in range(len(tree.parent) - 1, -1, -1):
-        total[tree.parent[line]] += total[tree.roots + line]
-    return total
-
-
-def _units(case: Case, tree: Tree, bus: np.ndarray) -> tuple[GridVariables, GridVariables]:
-    """Typical sizes of the variables and of their conditions, so that one tolerance fits them all."""
-    n, terms = tree.roots, case.substation
-    evs = case.drivers.ev_share * case.roads.demand_scale * case.roads.trips.flow.sum()
-    capacity = np.array([station.capacity for station in case.stations])
-    own = np.array([max(i.renewable_mw, abs(i.fixed_mw), i.reactive_mvar) for i in case.prosumers], float)
-    np.add.at(own, case.station_owners(), evs * case.drivers.charge_kwh / 1e3 * capacity / capacity.sum())
-    local = np.hypot(tree.load_mw, tree.load_mvar) + np.hypot(tree.conductance, tree.susceptance)
-    total = float(local.sum() + own.sum()) or 1.0
-    own = np.maximum(own + np.minimum([i.max_elastic_mw for i in case.prosumers], total), total / 100)
-    np.add.at(local[:, 0], bus, own)
-    power = np.maximum(_sum_over_subtrees(tree, local) / 2, total / 1000)
-
-    prices = [terms.import_price, terms.export_price, *(i.utility for i in case.prosumers)]
-    price = max(abs(value or 0.0) for value in prices) or 0.1
-    impedance = np.maximum(np.sqrt(tree.squared_impedance), 1e-6 / total)
-    distance = np.zeros(len(power))
-    for line, parent in enumerate(tree.parent):
-        distance[n + line] = distance[parent] + impedance[line, 0]
-    voltage_price = price / max(2 * distance.max(), 0.1 / total)
-
-    def pair(quantity: Array, cost: Array) -> tuple[Array, ...]:
-        return tuple(np.array(a) for a in np.broadcast_arrays(quantity, cost))
-
-    line, root, prosumer = pair(power[n:], price), pair(power[:n], price), pair(own[:, None] / 2, price)
-    current, voltage = pair(power[n:] ** 2, impedance * price), pair(np.full_like(impedance, 0.1), voltage_price)
-    units = GridVariables(
-        *[line, line, current, voltage],
-        *[line[::-1], line[::-1], voltage[::-1], current[::-1]],
-        *[root, root, root[::-1]],
-        *[prosumer, prosumer, prosumer, prosumer, prosumer[::-1]],
-    )
-    return GridVariables(*(u[0] for u in units)), GridVariables(*(u[1] for u in units))

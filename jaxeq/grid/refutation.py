@@ -27,7 +27,9 @@ def least_weighted_balance(market: Market, x: GridVariables, p: GridParameters) 
     above, reactive_above = pick(price, tree.parent), pick(reactive_price, tree.parent)
     a2 = (above - x.bus_price + 2 * tree.resistance * x.voltage_price) ** 2
     a2 += (reactive_above - x.reactive_price + 2 * tree.reactance * x.voltage_price) ** 2
-    kappa = tree.resistance * above + tree.reactance * reactive_above + tree.squared_impedance * x.voltage_price
+    kappa = (
+        tree.resistance * above + tree.reactance * reactive_above + tree.squared_impedance * x.voltage_price
+    )
     highest = jnp.sqrt(tree.max_squared_voltage)
     most = (highest[n:] + pick(highest, tree.parent)) ** 2 / jnp.maximum(tree.squared_impedance, 1e-30)
     most = jnp.minimum(upper.squared_current, most)  # By (2c), |z| √ℓ is at most the two voltages together.
@@ -38,13 +40,18 @@ def least_weighted_balance(market: Market, x: GridVariables, p: GridParameters) 
     load_mw, load_mvar = market.loads(p)
 
     def least(name: str, cost: Array) -> Array:
-        return jnp.where(cost == 0, 0.0, cost * jnp.where(cost > 0, getattr(lower, name), getattr(upper, name)))
+        return jnp.where(
+            cost == 0, 0.0, cost * jnp.where(cost > 0, getattr(lower, name), getattr(upper, name))
+        )
 
     terms = [
         price * load_mw + reactive_price * load_mvar,
         voltage_cost[:n] * voltage[:n] + least("imported", -root_price) + least("exported", root_price),
-        (kappa - gamma) * most + least("squared_voltage", voltage_cost[n:] + x.voltage_price - a2 / (4 * gamma)),
-        own_price * (p.fixed_mw - p.renewable_mw) + least("elastic", own_price) + least("curtailed", own_price),
+        (kappa - gamma) * most
+        + least("squared_voltage", voltage_cost[n:] + x.voltage_price - a2 / (4 * gamma)),
+        own_price * (p.fixed_mw - p.renewable_mw)
+        + least("elastic", own_price)
+        + least("curtailed", own_price),
         least("shared", bus_price - own_price) + least("injected", -pick(reactive_price, market.bus)),
     ]
     return jnp.sum(jnp.concatenate(terms), axis=0), own_price

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxeq.errors import InputError
 from jaxeq.lanes import Array, pytree, static
 from jaxeq.networks import Feeder
 
@@ -17,6 +18,7 @@ class Tree:
     roots: int = static()
     trunk: int = static()  # the first lines: those on the way to a bus that charges cars
     parent: Array  # [lines] bus
+    root: Array  # [buses] the slack bus that feeds it
     resistance: Array  # [lines, 1]
     reactance: Array  # [lines, 1]
     max_squared_current: Array  # [lines, 1]
@@ -41,8 +43,14 @@ class Tree:
 
 def build_tree(feeder: Feeder, lower: np.ndarray, upper: np.ndarray, charging_buses: list[int]) -> Tree:
     """Orient a feeder. `lower` and `upper` are its voltage limits in p.u."""
+    if not feeder.in_service.any():
+        raise InputError(
+            "The feeder has no line in service. Give it at least one, to a bus that may be empty."
+        )
     position = {bus: i for i, bus in enumerate(feeder.bus.tolist())}
-    start, end = (np.array([position[b] for b in ends.tolist()], int) for ends in (feeder.from_bus, feeder.to_bus))
+    start, end = (
+        np.array([position[b] for b in ends.tolist()], int) for ends in (feeder.from_bus, feeder.to_bus)
+    )
     walk, above, via, ratio = _walk(feeder, start, end)
 
     on_trunk = np.array(feeder.slack)
@@ -63,10 +71,14 @@ def build_tree(feeder: Feeder, lower: np.ndarray, upper: np.ndarray, charging_bu
     line_position = np.zeros(len(start), int)
     line_position[lines] = np.arange(len(lines))
     direction = feeder.in_service * np.where(via[end] == np.arange(len(start)), 1.0, -1.0)
+    root = np.arange(len(order))
+    for bus in walk:
+        root[bus] = root[above[bus]]
     return Tree(
         roots=roots,
         trunk=min(len(lines), -(-(int(on_trunk.sum()) - roots) // 8) * 8),
         parent=bus_position[above[order[roots:]]],
+        root=bus_position[root[order]],
         resistance=(feeder.resistance / referred)[lines, None],
         reactance=(feeder.reactance / referred)[lines, None],
         max_squared_current=(feeder.rating_mva**2 * ratio[end])[lines, None],

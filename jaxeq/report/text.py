@@ -27,7 +27,7 @@ def summary(case: Case | Roads, result: Result) -> str:
     if view.status == Status.CONVERGED:
         blocks += [*_tables(view), _list("Totals", facts.totals(view))]
     blocks.append(_list("Evidence", facts.evidence(view)))
-    return "\n\n".join("\n".join(_printable(line).rstrip() for line in block) for block in blocks)
+    return "\n\n".join("\n".join(printable(line).rstrip() for line in block) for block in blocks)
 
 
 def _tables(view: View) -> list[list[str]]:
@@ -54,7 +54,7 @@ def _table(title: str, columns: Columns) -> list[str]:
     padded = []
     for name, values in columns.items():
         heading, unit, cells = facts.spelled(name, values[:_ROWS])
-        cells = [heading, unit, *map(_printable, cells)]
+        cells = [heading, unit, *map(printable, cells)]
         pad, width = str.ljust if values.dtype == object else str.rjust, max(map(len, cells))
         padded.append([pad(cell, width) for cell in cells])
     hidden = len(next(iter(columns.values()))) - _ROWS
@@ -67,6 +67,7 @@ def _list(title: str, entries: dict[str, str]) -> list[str]:
     return [title, *(f"  {name:<{width}}  {value}" for name, value in entries.items())]
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
+    """The text, less what the terminal cannot show."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return "".join(c if c.isprintable() else " " for c in text).encode(encoding, "replace").decode(encoding)

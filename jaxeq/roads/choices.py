@@ -13,24 +13,30 @@ from jaxeq.lanes import Array, pick, pytree, static, sum_into
 from jaxeq.roads.graph import RoadGraph
 from jaxeq.roads.routes import RouteSet
 
-_DENSE_WORK = 1e6  # multiplications in forming the link system, up to which it is solved directly
+_DENSE_WORK = 2e6  # multiplications in forming the link system, up to which it is solved directly
 
 
 @pytree
 class DenseDetours:
-    """Δ [links, routes], with a factorisation Δ = basis · rows whose inner size is about its rank."""
+    """Δ [links, routes], with a factorisation Δ = basis · rows whose inner size is its rank.
+
+    Drivers who swap between two routes of a group change the core's flows, which are those of the rows and
+    then those of the stations, by a fixed vector. `swap_products` holds its products with itself.
+    """
 
     matrix: Array
     basis: Array  # [links, rank]
     rows: Array  # [rank, routes]
+    swaps: Array  # [2, swaps] routes
+    swap_products: Array  # [upper triangle of core × core, swaps]
 
-    def to_links(self, flows: Array) -> Array:
-        """Δ flows"""
-        return self.matrix @ flows
+    def to_links(self, flows: Array, power: int = 1) -> Array:
+        """Δ flows, with Δ's entries raised to `power`."""
+        return self.matrix**power @ flows
 
-    def to_routes(self, costs: Array) -> Array:
-        """Δᵀ costs"""
-        return self.matrix.T @ costs
+    def to_routes(self, costs: Array, power: int = 1) -> Array:
+        """Δᵀ costs, with Δ's entries raised to `power`."""
+        return self.matrix.T**power @ costs
 
 
 @pytree
@@ -44,9 +50,13 @@ class SparseDetours:
     link: Array  # [entries]
     sign: Array  # [entries, 1]
 
-    def to_links(self, flows: Array) -> Array:
-        """Δ flows"""
-        return sum_into(self.links, self.link, self.sign * pick(sum_into(self.count, self.detour, flows), self.owner))
+    def to_links(self, flows: Array, power: int = 1) -> Array:
+        """Δ flows, with Δ's entries raised to `power`."""
+        return sum_into(
+            self.links,
+            self.link,
+            self.sign**power * pick(sum_into(self.count, self.detour, flows), self.owner),
+        )
 
     def to_routes(self, costs: Array, power: int = 1) -> Array:
         """Δᵀ costs, with Δ's entries raised to `power`."""
@@ -98,6 +108,7 @@ class Room(NamedTuple):
     groups: int = 0
     detours: int = 0
     entries: int = 0
+    swaps: int = 0
 
 
 def encode(graph: RoadGraph, routes: RouteSet, least: Room, spare: float) -> tuple[Choices, np.ndarray, Room]:
@@ -115,19 +126,30 @@ def encode(graph: RoadGraph, routes: RouteSet, least: Room, spare: float) -> tup
         routes.code[kept] - routes.code[reference[group[kept]]], return_index=True, return_inverse=True
     )
     entries = (incidence[kept[first]] - incidence[reference[group[kept[first]]]]).tocoo()
-    needed = Room(len(kept) + 1, len(groups) + 1, len(first) + 1, entries.nnz + 1)
+    needed = Room(
+        len(kept) + 1, len(groups) + 1, len(first) + 1, entries.nnz + 1, int(size @ (size - 1)) // 2
+    )
     fits = all(need <= have for need, have in zip(needed, least, strict=True))
-    room = least if fits else Room(*(max(_round_up(n * spare), have) for n, have in zip(needed, least, strict=True)))
+    room = (
+        least
+        if fits
+        else Room(*(max(_round_up(n * spare), have) for n, have in zip(needed, least, strict=True)))
+    )
     detour = _pad(detour, room.routes, room.detours - 1)
 
-    rank = _round_up(min(links - graph.vertices + 1, len(first)))
+    station = _pad(
+        np.where(routes.station < 0, graph.stations, routes.station)[kept], room.routes, graph.stations
+    )
     detours: DenseDetours | SparseDetours
-    if (rank + graph.stations) ** 2 * room.routes <= _DENSE_WORK and links * room.routes <= _DENSE_WORK:
+    core = min(links - graph.vertices + 1, len(first)) + graph.stations
+    if max(core**2 * room.swaps / 2, links * room.routes) <= _DENSE_WORK:
         distinct = np.pad(entries.toarray().T, ((0, 0), (0, room.detours - len(first))))
-        basis, rows = _factorise(distinct)
-        detours = DenseDetours(distinct[:, detour], basis, rows[:, detour])
+        at_station = np.arange(graph.stations)[:, None] == station
+        detours = _dense_detours(distinct[:, detour], at_station, group[kept], room.swaps)
     else:
-        owner, link, sign = (_pad(column, room.entries, 0) for column in (entries.row, entries.col, entries.data))
+        owner, link, sign = (
+            _pad(column, room.entries, 0) for column in (entries.row, entries.col, entries.data)
+        )
         detours = SparseDetours(links, room.detours, detour, owner, link, sign[:, None])
 
     electric = graph.electric
@@ -135,12 +157,14 @@ def encode(graph: RoadGraph, routes: RouteSet, least: Room, spare: float) -> tup
     on_reference = np.zeros((3, len(routes)))
     on_reference[:, reference] = classes
     lone = electric & (size == 1)
-    base_stations = [np.bincount(routes.station[reference[lone]], row[lone], graph.stations) for row in classes]
+    base_stations = [
+        np.bincount(routes.station[reference[lone]], row[lone], graph.stations) for row in classes
+    ]
     slot_group = _pad(np.searchsorted(groups, group[kept]), room.routes, room.groups - 1)
     choices = Choices(
         detours,
         slot_group,
-        _pad(np.where(routes.station < 0, graph.stations, routes.station)[kept], room.routes, graph.stations),
+        station,
         np.bincount(slot_group, minlength=room.groups)[:, None].astype(float),
         _pad(graph.trips[groups], room.groups, 0)[:, None],
         _pad(electric[groups].astype(float), room.groups, 0)[:, None],
@@ -162,9 +186,11 @@ def _pad(values: np.ndarray, size: int, fill: float) -> np.ndarray:
     return padded.astype(np.int32) if padded.dtype.kind == "i" else padded
 
 
-def _factorise(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """matrix = basis · rows, with orthonormal columns in the basis and their number a multiple of four."""
+def _dense_detours(matrix: np.ndarray, at_station: np.ndarray, group: np.ndarray, room: int) -> DenseDetours:
     left, values, _ = np.linalg.svd(matrix, full_matrices=False)
-    rank = int((values > 1e-9).sum())
-    basis = np.pad(left[:, :rank], ((0, 0), (0, -rank % 4)))
-    return basis, basis.T @ matrix
+    basis = left[:, values > 1e-9]
+    rows = basis.T @ matrix
+    swaps = np.stack([_pad(ends, room, 0) for ends in np.nonzero(np.triu(group[:, None] == group, 1))])
+    core = np.concatenate([rows, at_station])
+    change, (first, second) = core[:, swaps[0]] - core[:, swaps[1]], np.triu_indices(len(core))
+    return DenseDetours(matrix, basis, rows, swaps, change[first] * change[second])

@@ -1,11 +1,12 @@
 """The road network as a graph, and its shortest routes, on the host."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxeq.case import Roads, Station
+from jaxeq.case import Preference, Roads, Station, station_links, time_weights
 from jaxeq.errors import InputError
 from jaxeq.parameters import RoadParameters
 from jaxeq.roads.routes import RouteSet
@@ -33,6 +34,8 @@ class Costs(NamedTuple):
 class RoadGraph:
     """A zone closed to through traffic has two vertices, one to leave by and one to arrive at.
 
+    No route passes through such a zone, but an EV that has charged may drive on through its own origin.
+
     Drivers come in groups: first the gasoline drivers of each pair, then, if there are stations, the EVs.
     """
 
@@ -43,6 +46,7 @@ class RoadGraph:
     stations: int
     pairs: int
     origin: np.ndarray  # [groups] vertex
+    home: np.ndarray  # [groups] the vertex at which one arrives back at the origin
     destination: np.ndarray  # [groups] vertex
     trips: np.ndarray  # [groups] the pair's whole demand, before scaling and the split by fuel
     time_weight: np.ndarray  # [groups] α
@@ -51,6 +55,11 @@ class RoadGraph:
     def electric(self) -> np.ndarray:
         """[groups] Whether the group drives EVs."""
         return np.arange(len(self.trips)) >= self.pairs
+
+    def without_evs(self) -> "RoadGraph":
+        """The graph with the gasoline groups alone."""
+        columns = ("origin", "home", "destination", "trips", "time_weight")
+        return replace(self, **{name: getattr(self, name)[: self.pairs] for name in columns})
 
     def demand(self, p: RoadParameters) -> np.ndarray:
         """[groups] veh/h in the first lane."""
@@ -64,7 +73,9 @@ class RoadGraph:
         money = incidence @ costs.link_money + np.append(costs.station_money, 0.0)[routes.station]
         return time + money / self.time_weight[routes.group]
 
-    def shortest_routes(self, costs: Costs, to_beat: np.ndarray | float = np.inf) -> tuple[np.ndarray, RouteSet]:
+    def shortest_routes(
+        self, costs: Costs, to_beat: np.ndarray | float = np.inf
+    ) -> tuple[np.ndarray, RouteSet]:
         """Each group's least cost, and the route itself for the groups where that is below `to_beat`."""
         least, found, forest = np.empty(len(self.trips)), [], None
         to_beat = np.broadcast_to(to_beat, least.shape)
@@ -93,31 +104,48 @@ class RoadGraph:
     def reachable(self) -> tuple[np.ndarray, np.ndarray]:
         """[pairs] Whether a route joins the pair, and [pairs, stations] whether its EVs can charge there."""
         forest, reach = _Forest(self, np.ones(len(self.tail))), np.zeros((self.pairs, self.stations), bool)
-        origin, destination = self.origin[: self.pairs], self.destination[: self.pairs]
-        for entry, exit, _, station in zip(*self.gates, strict=True):
-            reach[:, station] |= np.isfinite(forest.distance(origin, entry) + forest.distance(exit, destination))
-        return np.isfinite(forest.distance(origin, destination)), reach
+        pairs = np.arange(self.pairs)
+        for station, cost in zip(self.gates.station, self._driving_costs(forest, pairs), strict=True):
+            reach[:, station] |= np.isfinite(cost)
+        return np.isfinite(forest.distance(self.origin[pairs], self.destination[pairs])), reach
 
-    def _best_gates(self, forest: "_Forest", groups: np.ndarray, gate_cost: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _driving_costs(self, forest: "_Forest", groups: np.ndarray) -> Iterator[np.ndarray]:
+        """For each gate, [groups] the least cost of driving to it and on from it."""
+        origin, home, destination = self.origin[groups], self.home[groups], self.destination[groups]
+        direct = forest.distance(origin, destination)
+        for entry, exit in zip(self.gates.entry, self.gates.exit, strict=True):
+            onward = np.minimum(forest.distance(exit, destination), forest.distance(exit, home) + direct)
+            yield forest.distance(origin, entry) + onward
+
+    def _best_gates(
+        self, forest: "_Forest", groups: np.ndarray, gate_cost: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         least, gate = forest.distance(self.origin[groups], self.destination[groups]), np.full(len(groups), -1)
         evs = slice(np.searchsorted(groups, self.pairs), None)
-        origin, destination = self.origin[groups[evs]], self.destination[groups[evs]]
         least[evs] = np.inf
-        for i, (entry, exit) in enumerate(zip(self.gates.entry, self.gates.exit, strict=True)):
-            cost = forest.distance(origin, entry) + gate_cost[i] + forest.distance(exit, destination)
+        for i, driving in enumerate(self._driving_costs(forest, groups[evs])):
+            cost = driving + gate_cost[i]
             gate[evs][cost < least[evs]] = i
             least[evs] = np.minimum(least[evs], cost)
         return least, gate
 
     def _trace(self, forest: "_Forest", groups: np.ndarray, gate: np.ndarray) -> RouteSet:
-        """Write out the routes, as the legs before, at and after the gate."""
-        origin, destination = self.origin[groups], self.destination[groups]
+        """Write out the routes: to the gate, along it, home if that is shorter, and to the destination."""
+        origin, home, destination = self.origin[groups], self.home[groups], self.destination[groups]
         entry, exit, link, station = (np.append(column, -1)[gate] for column in self.gates)
-        before, before_links = forest.paths(origin, np.where(gate < 0, destination, entry))
-        after, after_links = forest.paths(np.where(gate < 0, origin, exit), np.where(gate < 0, origin, destination))
-        at = np.flatnonzero((gate >= 0) & (link < len(self.tail)))
-        owner = np.concatenate([before, at, after])
-        links = np.concatenate([before_links, link[at], after_links])[np.argsort(owner, kind="stable")]
+        entry, exit = np.where(gate < 0, origin, entry), np.where(gate < 0, origin, exit)
+        via_home = forest.distance(exit, home) + forest.distance(origin, destination) < forest.distance(
+            exit, destination
+        )
+        along = np.flatnonzero((gate >= 0) & (link < len(self.tail)))
+        legs = [
+            forest.paths(origin, entry),
+            (along, link[along]),
+            forest.paths(exit, np.where(via_home, home, exit)),
+            forest.paths(np.where(via_home, origin, exit), destination),
+        ]
+        owner, links = (np.concatenate(column) for column in zip(*legs, strict=True))
+        links = links[np.argsort(owner, kind="stable")]
         starts = np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=len(groups)))])
         return RouteSet.of(groups, station, starts, links)
 
@@ -138,7 +166,9 @@ class _Forest:
         is_source = np.zeros(n, bool)
         is_source[graph.origin] = is_source[graph.gates.exit] = True
         self._row = np.cumsum(is_source) - 1
-        self._distance, self._before = csgraph.dijkstra(matrix, indices=np.flatnonzero(is_source), return_predecessors=True)
+        self._distance, self._before = csgraph.dijkstra(
+            matrix, indices=np.flatnonzero(is_source), return_predecessors=True
+        )
 
     def distance(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
         return self._distance[self._row[source], target]
@@ -161,13 +191,17 @@ class _Forest:
         used = np.zeros(len(before), bool)
         used[row + at] = True
         used_at, link = np.flatnonzero(used), np.empty(len(before), np.int32)
-        link[used_at] = self._links[np.searchsorted(self._keys, before[used_at].astype(int) * n + used_at % n)]
+        link[used_at] = self._links[
+            np.searchsorted(self._keys, before[used_at].astype(int) * n + used_at % n)
+        ]
         return path, link[row + at]
 
 
-def build_graph(roads: Roads, stations: tuple[Station, ...], station_links: np.ndarray, weights: np.ndarray) -> RoadGraph:
-    """The graph of a network. `weights` are the time weights of each pair's EVs."""
-    network, trips = roads.network, roads.trips
+def build_graph(
+    roads: Roads, stations: tuple[Station, ...], preferences: tuple[Preference, ...]
+) -> RoadGraph:
+    """The graph of a network."""
+    network, trips, weights = roads.network, roads.trips, time_weights(roads.trips, preferences)
     sites = np.array([s.node for s in stations if s.node is not None], int)
     nodes = np.unique(np.concatenate([network.tail, network.head, trips.origin, trips.destination, sites]))
     closed = np.isin(nodes, network.closed_nodes)
@@ -175,7 +209,7 @@ def build_graph(roads: Roads, stations: tuple[Station, ...], station_links: np.n
     tail, head = np.searchsorted(nodes, network.tail), arrival[np.searchsorted(nodes, network.head)]
 
     gates = []
-    for i, (station, link) in enumerate(zip(stations, station_links, strict=True)):
+    for i, (station, link) in enumerate(zip(stations, station_links(network, stations), strict=True)):
         if station.node is None:
             gates.append((tail[link], head[link], link, i))
         else:
@@ -190,6 +224,7 @@ def build_graph(roads: Roads, stations: tuple[Station, ...], station_links: np.n
         stations=len(stations),
         pairs=len(trips.flow),
         origin=np.tile(np.searchsorted(nodes, trips.origin), fuels),
+        home=np.tile(arrival[np.searchsorted(nodes, trips.origin)], fuels),
         destination=np.tile(arrival[np.searchsorted(nodes, trips.destination)], fuels),
         trips=np.tile(trips.flow, fuels),
         time_weight=np.concatenate([np.ones(len(weights)), weights][:fuels]),

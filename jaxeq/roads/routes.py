@@ -31,13 +31,16 @@ class RouteSet:
         """New routes, which nobody drives yet."""
         sums = np.zeros(len(links) + 1, np.uint64)
         np.cumsum(scramble(np.arange(links.max(initial=0) + 1))[links], out=sums[1:])
-        return cls(group, station, np.zeros(len(group)), np.diff(sums[starts]), starts, links.astype(np.int32))
+        return cls(
+            group, station, np.zeros(len(group)), np.diff(sums[starts]), starts, links.astype(np.int32)
+        )
 
     @classmethod
     def join(cls, sets: Sequence["RouteSet"]) -> "RouteSet":
         """The union, sorted by group. A route that stands more than once gets the sum of its shares."""
         group, station, share, code, links = (
-            np.concatenate([getattr(s, name) for s in sets]) for name in ("group", "station", "share", "code", "links")
+            np.concatenate([getattr(s, name) for s in sets])
+            for name in ("group", "station", "share", "code", "links")
         )
         starts = np.concatenate([[0], *(np.diff(s.starts) for s in sets)]).cumsum()
         identity = code + scramble(scramble(group) + station.astype(np.uint64))
@@ -53,7 +56,9 @@ class RouteSet:
         lengths = np.diff(self.starts)[routes]
         starts = np.concatenate([[0], np.cumsum(lengths)])
         links = self.links[np.repeat(self.starts[routes] - starts[:-1], lengths) + np.arange(starts[-1])]
-        return RouteSet(self.group[routes], self.station[routes], self.share[routes], self.code[routes], starts, links)
+        return RouteSet(
+            self.group[routes], self.station[routes], self.share[routes], self.code[routes], starts, links
+        )
 
     def with_shares(self, share: np.ndarray) -> "RouteSet":
         """The same routes, driven in these proportions."""

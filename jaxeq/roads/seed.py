@@ -1,5 +1,7 @@
 """First routes, from a few rounds of the Frank-Wolfe method on the host."""
 
+import os
+
 import numpy as np
 
 from jaxeq.parameters import RoadParameters
@@ -7,12 +9,13 @@ from jaxeq.roads.delay import Delay
 from jaxeq.roads.graph import Costs, RoadGraph
 from jaxeq.roads.routes import RouteSet
 
-import os
 _ROUNDS = int(os.environ.get("SEED", 8))
 _FEW_CHOICES = 1024  # EV groups times stations, up to which each group gets a route through each station
 
 
-def seed_routes(graph: RoadGraph, links: Delay, fixed_min: np.ndarray, stations: Delay, p: RoadParameters) -> tuple[RouteSet, float]:
+def seed_routes(
+    graph: RoadGraph, links: Delay, fixed_min: np.ndarray, stations: Delay, p: RoadParameters
+) -> tuple[RouteSet, float]:
     """Routes with rough shares, and the typical cost of a trip. Prices are not known yet, so are left out."""
     count, demand, per_minute = len(graph.tail), graph.demand(p), p.value_of_time[0] / 60
 
@@ -21,7 +24,12 @@ def seed_routes(graph: RoadGraph, links: Delay, fixed_min: np.ndarray, stations:
         crowding = 1 + 10 * np.maximum(station_flows / p.station_capacity - 0.7, 0)  # stands in for the queue
         station_min = (stations.time(station_flows, p.station_capacity) + 1) * crowding
         link_min = links.time(link_flows, p.link_capacity) + fixed_min
-        return Costs(per_minute * link_min[:, 0], p.link_toll[:, 0], per_minute * station_min[:, 0], np.zeros(graph.stations))
+        return Costs(
+            per_minute * link_min[:, 0],
+            p.link_toll[:, 0],
+            per_minute * station_min[:, 0],
+            np.zeros(graph.stations),
+        )
 
     def flows_of(routes: RouteSet) -> np.ndarray:
         flow = demand[routes.group] * routes.share
@@ -43,7 +51,29 @@ def seed_routes(graph: RoadGraph, links: Delay, fixed_min: np.ndarray, stations:
             length += 0.5**halving * (-1 if uphill(flows + length * direction, direction) else 1)
         routes = routes.with_shares((1 - length) * routes.share + length * cheapest)
 
-    if graph.pairs * graph.stations <= _FEW_CHOICES:
+    if graph.pairs * max(graph.stations, 8) <= _FEW_CHOICES:
         for only in np.where(np.eye(graph.stations), costs.station_time, np.inf):
             routes = RouteSet.join([routes, graph.shortest_routes(costs._replace(station_time=only))[1]])
+        routes = with_near_ties(graph, routes, costs, np.linspace(0.05, 0.4, 24), most=max(256, len(routes)))
     return routes, float(np.average(least, weights=demand + 1e-9 * graph.trips)) or 1.0
+
+
+def with_near_ties(
+    graph: RoadGraph, routes: RouteSet, costs: Costs, spreads: np.ndarray, most: int
+) -> RouteSet:
+    """Add the routes that are shortest when times are jolted by each relative spread, up to `most` routes."""
+    random = np.random.default_rng(0)
+    for spread in spreads:
+        links, stations = (
+            time * random.lognormal(0, spread, len(time)) for time in (costs.link_time, costs.station_time)
+        )
+        links = np.maximum(
+            links, -costs.link_money / graph.time_weight.min()
+        )  # A subsidy must not outweigh it.
+        wider = RouteSet.join(
+            [routes, graph.shortest_routes(costs._replace(link_time=links, station_time=stations))[1]]
+        )
+        if len(wider) > most:
+            break
+        routes = wider
+    return routes

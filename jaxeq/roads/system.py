@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.lanes import Array, pick, pytree, sum_into
+from jaxeq.lanes import Array, contract, pick, pytree, sum_into
 from jaxeq.linear import LU, conjugate_gradients, factor_lu
 from jaxeq.parameters import RoadParameters
 from jaxeq.roads.choices import DenseDetours, SparseDetours
@@ -43,7 +43,9 @@ class TrafficSystem:
     response: Array  # [suppliers, suppliers, lanes] $ a charge, per veh/h
     core: LU
 
-    def solve(self, rhs: RoadVariables, prices: Array, transpose: bool, accuracy: Any) -> tuple[RoadVariables, Array]:
+    def solve(
+        self, rhs: RoadVariables, prices: Array, transpose: bool, accuracy: Any
+    ) -> tuple[RoadVariables, Array]:
         """The step, and its change in the loads, if the prices also move by `prices` of their own accord."""
         core: Map = self._solve_core
         if transpose:
@@ -86,12 +88,18 @@ class TrafficSystem:
         cost = -rhs.station_flow * self.station_flow
         pull = rhs.share - choices.from_stations(cost)
         moved = self.demand * shares(pull)[0]
-        payment = prices * self.p.charge_kwh[None] + _apply(self.response, sum_into(traffic.suppliers, traffic.supplier, flow))
-        core = self.core.solve(jnp.concatenate([rows @ moved, rhs.station_cost + choices.to_stations(moved) - flow, payment]))
+        payment = prices * self.p.charge_kwh[None] + _apply(
+            self.response, sum_into(traffic.suppliers, traffic.supplier, flow)
+        )
+        core = self.core.solve(
+            jnp.concatenate([rows @ moved, rhs.station_cost + choices.to_stations(moved) - flow, payment])
+        )
 
         links, station, payment = jnp.split(core, [rank, rank + stations])
         pull -= rows.T @ _apply(self.basis_slope, links) + choices.from_stations(self.station_cost * station)
-        pull -= choices.from_stations(pick(payment, traffic.supplier)) * choices.by_route(1 / choices.time_weight)
+        pull -= choices.from_stations(pick(payment, traffic.supplier)) * choices.by_route(
+            1 / choices.time_weight
+        )
         flow, cost = flow + self.station_flow * station, cost + self.station_cost * station
         return RoadVariables(*shares(pull), flow, cost), traffic.charging_mw(flow, self.p)
 
@@ -109,7 +117,11 @@ def factor_traffic(
         stand_in = jnp.maximum(stand_in, 1e-3 * choices.by_route(choices.by_group(stand_in)))
         basis_slope = jnp.zeros((0, 0, lanes))
     else:
-        stand_in, basis_slope = jnp.zeros_like(demand), _weighted_gram(detours.basis.T, link_slope)
+        first, second = (pick(detours.basis.T, rows) for rows in np.triu_indices(len(detours.rows)))
+        stand_in, basis_slope = (
+            jnp.zeros_like(demand),
+            _symmetric((first * second) @ link_slope, len(detours.rows)),
+        )
     give = 1 / (diagonal.share + stand_in)
     group_stiffness = 1 / (choices.by_group(give) + (choices.size == 0))
 
@@ -122,25 +134,31 @@ def factor_traffic(
     flow_response = partial(_flow_response, traffic, give, group_stiffness)
     to_time = flow_response(group_demand)
     to_money = flow_response(group_demand / choices.time_weight) if traffic.weighted else to_time
-    owns = (traffic.supplier[:, None] == np.arange(suppliers)[None]).astype(float)
-    by_flows = jnp.concatenate(
-        [
-            _multiply(to_time[:, :rank], basis_slope),
-            to_time[:, rank:] * station_cost[None],
-            jnp.einsum("isb,sk->ikb", to_money[:, rank:], owns),
-        ],
-        axis=1,
-    )
-    own = jnp.concatenate([jnp.ones((rank, lanes)), station_flow])
-    by_flows += np.eye(rank + stations, rank + stations + suppliers)[:, :, None] * own[:, None]
-    by_prices = [
-        jnp.zeros((suppliers, rank, lanes)),
-        -response[:, traffic.supplier] * station_flow[None],
-        jnp.broadcast_to(np.eye(suppliers)[:, :, None], response.shape),
+    # By columns: what a unit of each unknown does to the core's flows, and then to the suppliers' prices.
+    to_flows = [
+        _multiply(basis_slope, to_time[:rank]),
+        to_time[rank:] * station_cost[:, None],
+        sum_into(suppliers, traffic.supplier, to_money[rank:]),
     ]
-    core = factor_lu(jnp.concatenate([by_flows, jnp.concatenate(by_prices, axis=1)]))
+    to_prices = jnp.pad(
+        -pick(response, traffic.supplier) * station_flow[:, None], ((rank, suppliers), (0, 0), (0, 0))
+    )
+    own = jnp.pad(station_flow, ((rank, suppliers), (0, 0)), constant_values=1.0)
+    columns = jnp.concatenate([jnp.concatenate(to_flows), to_prices], axis=1)
+    core = factor_lu(columns + np.eye(len(own))[:, :, None] * own[:, None])
     return TrafficSystem(
-        traffic, p, demand, link_slope, stand_in, give, group_stiffness, basis_slope, station_flow, station_cost, response, core
+        traffic,
+        p,
+        demand,
+        link_slope,
+        stand_in,
+        give,
+        group_stiffness,
+        basis_slope,
+        station_flow,
+        station_cost,
+        response,
+        core,
     )
 
 
@@ -151,27 +169,33 @@ def _link_rows(traffic: Traffic) -> Array:
 
 def _flow_response(traffic: Traffic, give: Array, group_stiffness: Array, group_demand: Array) -> Array:
     """[core, core, lanes] C · demand · W · Cᵀ, for C the core's rows: the link basis, then the stations."""
-    choices, stations = traffic.choices, len(traffic.supplier)
-    weight = choices.by_route(group_demand) * give
-    if isinstance(choices.detours, DenseDetours):
-        rows = jnp.concatenate([choices.detours.rows, np.arange(stations)[:, None] == choices.station[None]])
-        whole, means = _weighted_gram(rows, weight), choices.by_group(rows.T[:, :, None] * give[:, None])
-    else:
-        whole = np.eye(stations)[:, :, None] * choices.to_stations(weight)[None]
-        means = jnp.zeros((len(choices.trips), stations + 1, give.shape[-1]))
-        means = means.at[choices.group, choices.station].add(give)[:, :-1]
-    return whole - _multiply(means.swapaxes(0, 1), means * (group_demand * group_stiffness)[:, None])
+    choices, detours, stations = traffic.choices, traffic.choices.detours, len(traffic.supplier)
+    if isinstance(detours, DenseDetours):  # W sums over swaps, with the weight give · give′ / Σ give each.
+        first, second = detours.swaps
+        weight = pick(give * choices.by_route(group_demand * group_stiffness), first) * pick(give, second)
+        return _symmetric(detours.swap_products @ weight, len(detours.rows) + stations)
+    means = jnp.zeros((len(choices.trips), stations + 1, give.shape[-1]))
+    means = means.at[choices.group, choices.station].add(give)[:, :-1]
+    own = np.eye(stations)[:, :, None] * choices.to_stations(choices.by_route(group_demand) * give)[None]
+    return own - jnp.einsum("gib,gjb->ijb", means, means * (group_demand * group_stiffness)[:, None])
 
 
-def _weighted_gram(rows: Array, weight: Array) -> Array:
-    """[n, n, lanes] rows · diag(weight) · rowsᵀ, as one matrix product for all lanes."""
-    n, inner = rows.shape
-    return ((rows[:, None] * rows[None]).reshape(n * n, inner) @ weight).reshape(n, n, weight.shape[-1])
+def _symmetric(triangle: Array, size: int) -> Array:
+    """[size, size, lanes] from the upper triangle, row by row."""
+    first, second = np.triu_indices(size)
+    entry = np.zeros((size, size), np.int32)
+    entry[first, second] = entry[second, first] = np.arange(len(first))
+    return pick(triangle, entry)
 
 
-def _multiply(left: Array, right: Array) -> Array:
-    return jnp.einsum("ikb,kjb->ijb", left, right)
+def _multiply(symmetric: Array, right: Array) -> Array:
+    """The matrix product in each lane, as a loop: XLA fails to vectorise it when it is written out."""
+
+    def add(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + rows[0][:, None] * rows[1][None], None
+
+    return jax.lax.scan(add, jnp.zeros_like(right), (symmetric, right))[0]
 
 
-def _apply(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[None], axis=1)
+def _apply(symmetric: Array, vector: Array) -> Array:
+    return contract(symmetric, vector[:, None])

@@ -54,7 +54,9 @@ class Traffic:
         choices, (gasoline, electric) = self.choices, self.fuel_scales(p)
         routes = choices.by_route(self.demand(p)) * share
         base = choices.base_links[0] * gasoline[None] + choices.base_links[1] * electric[None]
-        return base + choices.detours.to_links(routes), choices.base_stations[1] * electric[None] + choices.to_stations(routes)
+        return base + choices.detours.to_links(routes), choices.base_stations[1] * electric[
+            None
+        ] + choices.to_stations(routes)
 
     def charging_mw(self, station_flow: Array, p: RoadParameters) -> Array:
         """[suppliers, lanes] The loads (12)."""
@@ -96,20 +98,20 @@ class Traffic:
 
     def bounds(self, p: RoadParameters) -> tuple[RoadVariables, RoadVariables]:
         """(14c), (14d) and the capacity in (7). Each leaf broadcasts against its variable."""
-        return RoadVariables(0.0, -np.inf, -np.inf, -np.inf), RoadVariables(np.inf, np.inf, p.station_capacity, np.inf)
+        return RoadVariables(0.0, -np.inf, -np.inf, -np.inf), RoadVariables(
+            np.inf, np.inf, p.station_capacity, np.inf
+        )
 
     def units(self) -> tuple[RoadVariables, RoadVariables]:
         """Typical sizes of the variables and of their conditions."""
-        routes, groups = np.ones((len(self.choices.group), 1)), np.ones((len(self.choices.trips), 1))
         cost, flow = self.trip_cost, self.station_unit
-        station_cost = cost * np.ones(flow.shape)
-        return RoadVariables(routes, cost * groups, flow, station_cost), RoadVariables(cost * routes, groups, station_cost, flow)
+        return RoadVariables(1.0, cost, flow, cost), RoadVariables(cost, 1.0, cost, flow)
 
     def importance(self) -> RoadVariables:
         """The weight of each condition in the error. A pair with fewer trips than most counts for less."""
         trips = self.choices.trips
         weight = jnp.minimum(1, trips * jnp.sum(trips > 0) / jnp.maximum(jnp.sum(trips), 1e-300))
-        return RoadVariables(self.choices.by_route(weight), 1.0, 1.0, 1.0)
+        return RoadVariables(self.choices.by_route(weight), 1.0 * (trips > 0), 1.0, 1.0)
 
     def guess(self, p: RoadParameters) -> RoadVariables:
         """Drivers spread evenly over their routes, and stations at most half full."""
@@ -117,8 +119,9 @@ class Traffic:
         flow = jnp.minimum(self.flows(share, p)[1], p.station_capacity / 2)
         return RoadVariables(share, 0.0, flow, self.station_delay_cost(flow, p))
 
-    def settle(self, x: RoadVariables, conditions: RoadVariables) -> tuple[RoadVariables, RoadVariables]:
-        """Move each group's least cost to that of its cheapest route."""
+    def settle(self, conditions: RoadVariables) -> tuple[RoadVariables, RoadVariables]:
+        """The shifts in x and F that move each group's least cost to that of its cheapest route."""
         shift = self.choices.least(conditions.share)
-        share = conditions.share - self.choices.by_route(shift)
-        return x._replace(least_cost=x.least_cost + shift), conditions._replace(share=share)
+        return RoadVariables(0.0, shift, 0.0, 0.0), RoadVariables(
+            -self.choices.by_route(shift), 0.0, 0.0, 0.0
+        )

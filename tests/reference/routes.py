@@ -29,6 +29,7 @@ class Graph:
 
         self.tail, self.head = leaving(network.tail), arriving(network.head)
         self.origin, self.destination = leaving(trips.origin), arriving(trips.destination)
+        self.home = arriving(trips.origin)  # After charging, an EV may drive on through its own origin.
         self.gates = []  # (station, vertex before, vertex after, links between)
         for c, (station, a) in enumerate(zip(case.stations, case.station_links().tolist(), strict=True)):
             if a >= 0:
@@ -64,12 +65,13 @@ class Search:
     def gate_costs(self, station_costs):
         """[pairs, gates] The least cost with one charge at each gate; inf where it is out of reach."""
         origin, destination = self.row[self.graph.origin], self.graph.destination
+        via_home = self.distance[:, self.graph.home] + self.direct_costs()
         return np.column_stack(
             [
                 self.distance[origin, before]
                 + self.link_costs[list(links)].sum()
                 + station_costs[c]
-                + self.distance[self.row[after], destination]
+                + np.minimum(self.distance[self.row[after], destination], via_home[self.row[after]])
                 for c, before, after, links in self.graph.gates
             ]
         )
@@ -80,7 +82,11 @@ class Search:
         if gate is None:
             return Route(int(pair), -1, self._path(origin, destination))
         c, before, after, links = self.graph.gates[gate]
-        return Route(int(pair), c, self._path(origin, before) + links + self._path(after, destination))
+        home, onward = self.graph.home[pair], self.distance[self.row[after]]
+        links = self._path(origin, before) + links
+        if onward[home] + self.distance[self.row[origin], destination] < onward[destination]:
+            links, after = links + self._path(after, home), origin
+        return Route(int(pair), c, links + self._path(after, destination))
 
     def _path(self, start, end):
         previous, links = self.previous[self.row[start]], []

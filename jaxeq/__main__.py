@@ -1,0 +1,7 @@
+"""`python -m jaxeq`"""
+
+import sys
+
+from jaxeq.cli import main
+
+sys.exit(main())

@@ -1,0 +1,169 @@
+"""Column generation: solve, add each group's shortest route where the set lacks it, and solve again."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeq.compiling import host_jit
+from jaxeq.equilibrium import Status
+from jaxeq.lanes import Array
+from jaxeq.roads.graph import Costs
+from jaxeq.roads.routes import RouteSet
+from jaxeq.routing import Routing
+from jaxeq.solvers.layer import Method, conclude, solve_once
+from jaxeq.solvers.newton import COLD_BARRIER, interior_point
+from jaxeq.solvers.problem import Layout, Point, Problem, Settings, Solution, to_blocks, to_vector
+
+Progress = Callable[[str], None]
+
+_MAX_ROUNDS = 80
+_SMALL = 2000  # groups, up to which every round is solved in full and from cold
+import os
+
+T = eval(os.environ.get("GROW", "(1e-2,0.03,0.1,2.0,0.02)"))
+
+
+class Grown(NamedTuple):
+    """A route set that holds a scenario's equilibrium, and the solution on it."""
+
+    routing: Routing
+    game: Any
+    solution: Solution
+    costs: Costs
+
+
+def _solve(game: Any, p: Any, x: Array, *limits: Array) -> tuple[Solution, Costs]:
+    """Interior-point steps from x, in which NaN stands for the cold start's value."""
+    problem = Problem.of(game, p)
+    solution = interior_point(problem, jnp.where(jnp.isnan(x), problem.guess(), x), *limits)
+    drivers, roads, prices = game.drivers(problem.variables(solution.point.x), p)
+    traffic = game.roads.traffic
+    return solution, traffic.costs(
+        traffic.flows(drivers.share, roads)[0], drivers.station_cost, roads, prices
+    )
+
+
+_solve_dense, _solve_sparse = host_jit(_solve, optimise=False), host_jit(_solve)
+
+
+def grow(
+    routing: Routing,
+    game: Any,
+    p: Any,
+    settings: Settings,
+    gap: float = 0.0,
+    progress: Progress | None = None,
+) -> Grown:
+    """Solve one scenario, to `tolerance` or else to the relative `gap`. `max_steps` holds for each round.
+
+    In a city the early rounds are rough, as accuracy on a wrong set is wasted, and each starts from the last.
+    """
+    tolerance = settings.tolerance
+    graph, small = routing.graph, len(routing.graph.trips) <= _SMALL
+    routing = routing if small else routing.with_routes(routing.routes, T[3])
+    x, steps, error, cold = None, 0, T[0], small
+    for round_number in range(1, _MAX_ROUNDS + 1):
+        game = game.with_roads(routing.game)
+        if x is None or cold:
+            x = to_blocks(game, np.full((Layout.of(game).size, 1), np.nan))
+        if not cold:
+            x = game.with_drivers(x, routing.start(game.drivers(x, p)[0]))
+        rough = 0.0 if small or (error <= tolerance and not gap) else max(error * T[1], gap / 20)
+        barrier = COLD_BARRIER if cold else max(error * T[2], 1e-13)
+        solution, costs = jax.device_get(
+            (_solve_dense if routing.is_dense else _solve_sparse)(
+                game, p, to_vector(game, x), barrier, settings, rough
+            )
+        )
+        steps, status = steps + int(solution.steps[0]), Status(solution.status[0])
+        grown = Grown(
+            routing,
+            game,
+            solution._replace(steps=np.array([steps], np.int32)),
+            Costs(*(c[:, 0] for c in costs)),
+        )
+        if status == Status.INFEASIBLE or not all(np.isfinite(c).all() for c in costs):
+            return grown
+
+        x = to_blocks(game, solution.point.x)
+        drivers, roads, _ = game.drivers(x, p)
+        routes = routing.driven(drivers.share)
+        cost = graph.route_costs(routes, grown.costs)
+        best = routes.least_by_group(cost)
+        least, found = graph.shortest_routes(grown.costs, best - 1e-12 * np.abs(best))
+        weight = graph.demand(roads) * graph.time_weight
+        reached = _excess(weight, np.bincount(routes.group, routes.share * cost), least)
+        missing = max(
+            _excess(graph.trips * graph.time_weight * fuel, best, least)
+            for fuel in (graph.electric, ~graph.electric)
+        )
+        if progress:
+            progress(f"round {round_number}: gap {reached:.1e}, {len(routes):,} routes, {steps} steps")
+        complete = missing <= tolerance / 10
+        if status == Status.CONVERGED and (reached <= gap if gap else complete and not rough):
+            return grown
+        if status != Status.CONVERGED and complete and (cold or status == Status.ITERATION_LIMIT):
+            return grown
+
+        cold, error = small or (status == Status.STALLED and complete), min(max(missing, reached), T[0])
+        if not small and status == Status.CONVERGED:
+            excess = cost / np.abs(best[routes.group]).clip(1e-300) - 1
+            routes = routes.select(np.flatnonzero((excess <= T[4]) | (routes.share > 0.01)))
+        routing = routing.with_routes(RouteSet.join([routes, found]), 1 if small else 1.3)
+    return grown._replace(solution=grown.solution._replace(status=np.array([Status.STALLED], np.int32)))
+
+
+def _excess(weight: np.ndarray, cost: np.ndarray, least: np.ndarray) -> float:
+    return float(weight @ (cost - least) / max(abs(weight @ cost), 1e-300))
+
+
+def solve_growing(
+    routing: Routing,
+    game: Any,
+    p: Any,
+    method: Method,
+    settings: Settings,
+    gap: float = 0.0,
+    progress: Progress | None = None,
+) -> Any:
+    """The result of any JAX method on as many routes as it needs, in NumPy and with the routes in use."""
+    if isinstance(method, jax.tree_util.Partial):
+        routing, game, solution, _ = grow(routing, game, p, settings, gap, progress)
+        result = jax.device_get(conclude(game, p, solution, max(settings.tolerance, gap)))
+    else:
+        routing, game, result = _regrow(routing, game, p, method, settings, progress)
+    drivers, roads, _ = game.drivers(to_blocks(game, result._state.x[:, None]), p)
+    return replace(result, routes=routing.in_use(drivers.share, roads), _state=None)
+
+
+def _regrow(
+    routing: Routing, game: Any, p: Any, method: Method, settings: Settings, progress: Progress | None
+) -> Any:
+    """Run a distributed method to the end, and on again from there for as long as it lacks routes."""
+    x, steps, history = None, 0, []
+    for number in range(1, _MAX_ROUNDS + 1):
+        start = (
+            None
+            if x is None
+            else Point(*[to_vector(game, game.with_drivers(x, routing.start(game.drivers(x, p)[0])))] * 2)
+        )
+        result = jax.device_get(solve_once(method, game, p, p, start, settings))
+        steps += result.iterations
+        history.append({name: rows[: result.iterations] for name, rows in (result.history or {}).items()})
+        if progress:
+            progress(
+                f"round {number}: gap {result.relative_gap:.1e}, {len(routing.routes):,} routes, {steps} steps"
+            )
+        if result.status != Status.ROUTES_MISSING or number == _MAX_ROUNDS:
+            break
+        x = to_blocks(game, result._state.x[:, None])
+        drivers, roads, prices = game.drivers(x, p)
+        costs = game.roads.traffic.costs(result.link_flows[:, None], drivers.station_cost, roads, prices)
+        routing = routing.with_routes(routing.extended(routing.driven(drivers.share), costs), 1.5)
+        game = game.with_roads(routing.game)
+    whole = {name: np.concatenate([part[name] for part in history]) for name in history[0]}
+    return routing, game, replace(result, iterations=steps, history=whole or None)

@@ -1,0 +1,93 @@
+"""The derivative of a solution, from the equilibrium conditions alone.
+
+A solution x of R(x, p) = 0 moves by dx = −(∂R/∂x)⁻¹ (∂R/∂p) dp, whichever method found it and in however
+many steps. With R the residual of `Problem`, ∂R/∂x = diag(a) + diag(b) F′(x), where a marks the variables
+that a bound holds and b the rest. That is the Newton system, so its elimination serves here too.
+
+Route flows are not unique, nor is the split between two identical prosumers, so the matrix is singular in
+them. A term of 1e-9 on the diagonal picks the smallest such change, and moves unique quantities by about as little.
+
+The solve is refined against the Jacobian that JAX itself derives from the conditions. Where it stays
+inaccurate, or the scenario had no solution, the derivative is NaN. But a zero right side always gives zero,
+so a scenario that the loss masks out adds nothing to a gradient.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxeq.games import Game
+from jaxeq.lanes import Array, across_lanes
+from jaxeq.solvers.problem import REGULARISATION, Problem, lane_width, regularisation
+
+ACCURACY = 1e-6
+"""The largest residual of the derivative's linear system, relative to its right side."""
+
+_TIES = 10
+_MAX_REFINEMENTS = 6
+
+
+@jax.custom_jvp
+def differentiable(game: Game, p: Any, smoothing: Array | None, x: Array, solved: Array) -> Array:
+    """x itself, as a function of p and the smoothing. `solved` marks the lanes where it is a solution."""
+    return x
+
+
+@differentiable.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    game, p, smoothing, _, solved = primals
+    x = differentiable(*primals)
+
+    def residual(p: Any, smoothing: Array | None) -> Array:
+        problem = Problem.of(game, p, smoothing)
+        return problem.residual(problem.point(x))
+
+    def jacobian(direction: Array) -> Array:
+        return _linearise(Problem.of(game, p, smoothing), x)[0](direction)
+
+    def solve(transpose: bool, _: Any, rhs: Array) -> Array:
+        known = jax.lax.stop_gradient((p, smoothing, x))
+        return across_lanes(partial(_solve, transpose), lane_width(len(x)))(game, (*known, solved, rhs))
+
+    pushed = jax.jvp(residual, (p, smoothing), tangents[1:3])[1]
+    return x, jax.lax.custom_linear_solve(jacobian, -pushed, partial(solve, False), partial(solve, True))
+
+
+def _linearise(problem: Problem, x: Array) -> tuple[Any, Array, Array]:
+    """∂R/∂x as a function, and its diagonal factors a and b."""
+    point, along = jax.linearize(problem.point, x)
+    in_x, in_force = problem.slopes(point)
+    bounded = jnp.isfinite(problem.lower) | jnp.isfinite(problem.upper)
+    in_x += _TIES * in_force * bounded * jax.lax.stop_gradient(regularisation(x))
+    return lambda direction: in_x * direction + in_force * along(direction).force, in_x, in_force
+
+
+def _solve(transpose: bool, game: Game, laned: Any) -> Array:
+    p, smoothing, x, solved, rhs = laned
+    problem = Problem.of(game, p, smoothing)
+    forward, in_x, in_force = _linearise(problem, x)
+    softened = 1 / (in_force + REGULARISATION)
+    solve = problem.factor(x, jnp.maximum(in_x * softened, regularisation(x)))
+    size = jnp.max(jnp.abs(rhs), axis=0)
+
+    def refine(state: Any) -> Any:
+        count, answer, rest, _ = state
+        if transpose:
+            answer += softened * solve(rest, 1e-2 * ACCURACY, transpose=True)
+            rest = rhs - jax.vjp(forward, x)[1](answer)[0]
+        else:
+            answer += solve(softened * rest, 1e-2 * ACCURACY)
+            rest = rhs - forward(answer)
+        accurate = jnp.all(jnp.abs(rest) * problem.importance <= ACCURACY * size[None], axis=0)
+        return count + 1, answer, jnp.where(solved[None], rest, 0.0), accurate
+
+    def unfinished(state: Any) -> Array:
+        return (state[0] < _MAX_REFINEMENTS) & jnp.any(solved & (size > 0) & ~state[3])
+
+    start = (0, jnp.zeros_like(rhs), jnp.where(solved[None], rhs, 0.0), jnp.zeros_like(solved))
+    _, answer, _, accurate = jax.lax.while_loop(unfinished, refine, start)
+    return jnp.where(
+        jnp.all(rhs == 0, axis=0)[None], 0.0, jnp.where((solved & accurate)[None], answer, jnp.nan)
+    )

@@ -1,0 +1,250 @@
+"""A game at given parameters, as one vector of variables of about unit size between bounds."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeq.equilibrium import Status
+from jaxeq.games import Game
+from jaxeq.lanes import Array, pytree, static
+
+RUNNING = np.int32(-1)
+"""The status of a lane that has not ended."""
+
+REGULARISATION = 1e-10
+"""The Newton system's diagonal stays between this and its inverse, which makes it invertible even where
+route flows or multipliers are not unique. It changes the steps only, never the conditions."""
+
+
+def regularisation(values: Array) -> Array:
+    """Less for a variable that has grown large, which would otherwise crawl."""
+    return REGULARISATION / (1 + jnp.abs(values))
+
+
+def first_of(outcomes: dict[Status, Array]) -> Array:
+    """[lanes] The first status whose condition holds, or else that the lane is still running."""
+    status = RUNNING
+    for word, holds in reversed(outcomes.items()):
+        status = jnp.where(holds, np.int32(word), status)
+    return status
+
+
+class Point(NamedTuple):
+    """[variables, lanes] A scaled point, and the conditions there."""
+
+    x: Array
+    force: Array
+
+
+class Solution(NamedTuple):
+    """Where a method ended, in each lane."""
+
+    point: Point
+    status: Array
+    steps: Array
+    extras: dict[str, Any] | None = None  # further fields of the result, such as `history`
+
+
+class Settings(NamedTuple):
+    """What every method is told. None of it is compiled in."""
+
+    tolerance: Array
+    max_steps: Array
+
+
+class Layout(NamedTuple):
+    """Where each block of a game's variables lies in one vector."""
+
+    tree: Any
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, game: Game) -> "Layout":
+        """Read it off the game's shapes."""
+        leaves, tree = jax.tree.flatten(game.sizes())
+        return cls(tree, tuple(leaves))
+
+    @property
+    def size(self) -> int:
+        """The length of the vector."""
+        return sum(self.sizes)
+
+    def join(self, blocks: Any, lanes: int, library: Any = jnp) -> Array:
+        """Stack the blocks, each broadcast to its number of items."""
+        pairs = zip(self.tree.flatten_up_to(blocks), self.sizes, strict=True)
+        return library.concatenate([library.broadcast_to(block, (size, lanes)) for block, size in pairs])
+
+    def fill(self, blocks: Any, lanes: int) -> Array:
+        """`join` for blocks that are mostly plain numbers, which then cost nothing to compile."""
+        leaves = self.tree.flatten_up_to(blocks)
+        numbers = np.repeat([leaf if isinstance(leaf, float) else 0.0 for leaf in leaves], self.sizes)
+        vector = jnp.broadcast_to(numbers[:, None], (self.size, lanes))
+        for leaf, size, end in zip(leaves, self.sizes, np.cumsum(self.sizes), strict=True):
+            if not isinstance(leaf, float):
+                vector = jax.lax.dynamic_update_slice(
+                    vector, jnp.broadcast_to(leaf, (size, lanes)), (int(end - size), 0)
+                )
+        return vector
+
+    def split(self, vector: Array) -> Any:
+        """The inverse of `join`."""
+        return self.tree.unflatten(
+            vector[end - size : end] for end, size in zip(np.cumsum(self.sizes), self.sizes, strict=True)
+        )
+
+
+def to_blocks(game: Game, x: Array) -> Any:
+    """The game's own variables in their own units, from a scaled vector. It serves NumPy and JAX alike."""
+    layout = Layout.of(game)
+    return layout.split(x * layout.join(game.units()[0], 1, np if isinstance(x, np.ndarray) else jnp))
+
+
+def to_vector(game: Game, blocks: Any) -> np.ndarray:
+    """The inverse of `to_blocks`, for one lane on the host."""
+    layout = Layout.of(game)
+    return layout.join(blocks, 1, np) / layout.join(game.units()[0], 1, np)
+
+
+@pytree
+class Problem:
+    """Find x between `lower` and `upper` where `conditions` is zero, or pushes x against a bound."""
+
+    game: Game
+    p: Any
+    layout: Layout = static()
+    variable_unit: Array  # [variables, 1]
+    condition_unit: Array  # [variables, 1]
+    lower: Array  # [variables, lanes]
+    upper: Array  # [variables, lanes]
+    importance: Array  # [variables, 1]
+    smoothing: Array | None  # [variables, lanes] the weight of a logarithmic barrier that stays on
+
+    @classmethod
+    def of(cls, game: Game, p: Any, smoothing: Array | None = None) -> "Problem":
+        """Scale a game. `smoothing` is [lanes]."""
+        layout, lanes = Layout.of(game), jax.tree.leaves(p)[0].shape[-1]
+        variable_unit, condition_unit = (layout.join(units, 1) for units in game.units())
+        lower, upper = (layout.fill(bound, lanes) * (1 / variable_unit) for bound in game.bounds(p))
+        if smoothing is not None:
+            smoothing = jnp.where(upper > lower, layout.fill(game.smoothable(), 1) * smoothing[None], 0.0)
+        return cls(
+            game,
+            p,
+            layout,
+            variable_unit,
+            condition_unit,
+            lower,
+            upper,
+            layout.fill(game.importance(), 1),
+            smoothing,
+        )
+
+    @property
+    def lanes(self) -> int:
+        """The number of scenarios."""
+        return self.lower.shape[-1]
+
+    def variables(self, x: Array) -> Any:
+        """The game's own variables, in their own units."""
+        return self.layout.split(x * self.variable_unit)
+
+    def vector(self, variables: Any) -> Array:
+        """The inverse of `variables`."""
+        return self.layout.join(variables, self.lanes) * (1 / self.variable_unit)
+
+    def point(self, x: Array) -> Point:
+        """Evaluate the conditions."""
+        return Point(
+            x,
+            self.layout.join(self.game.conditions(self.variables(x), self.p), self.lanes)
+            * (1 / self.condition_unit),
+        )
+
+    def guess(self) -> Array:
+        """A cold start."""
+        return self.layout.fill(self.game.guess(self.p), self.lanes) * (1 / self.variable_unit)
+
+    def settle(self, point: Point) -> Point:
+        """Set those variables of a start that follow at once from the others."""
+        shifts = self.game.settle(self.layout.split(point.force * self.condition_unit))
+        units = (self.variable_unit, self.condition_unit)
+        return Point(
+            *(
+                now + self.layout.fill(shift, self.lanes) * (1 / unit)
+                for now, shift, unit in zip(point, shifts, units, strict=True)
+            )
+        )
+
+    def residual(self, point: Point) -> Array:
+        """[variables, lanes] Zero exactly at a solution: x − clip(x − F), rounded off if smoothed."""
+        x, force = point
+        if self.smoothing is None:
+            return jnp.where(
+                x - force <= self.lower,
+                x - self.lower,
+                jnp.where(x - force >= self.upper, x - self.upper, force),
+            )
+
+        # gap · push = smoothing at the nearer bound, with the farther bound's barrier counted in the push.
+        has_lower, has_upper = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
+        lower, upper = jnp.where(has_lower, self.lower, 0.0), jnp.where(has_upper, self.upper, 0.0)
+        side = jnp.where(has_lower & (~has_upper | (2 * (x - force) <= lower + upper)), 1.0, -1.0)
+        gap = jnp.where(side > 0, x - lower, upper - x)
+        boxed = has_lower & has_upper & (upper > lower)
+        far = jnp.where(boxed, jnp.maximum(upper - lower - gap, (upper - lower) / 4), 1.0)
+        push = side * force + jnp.where(boxed, self.smoothing / far, 0.0)
+        smooth = self.smoothing > 0
+        apart = jnp.where(gap <= push, push - gap, gap - push)
+        rounding = (
+            2 * self.smoothing / (apart + jnp.sqrt(jnp.where(smooth, apart**2 + 4 * self.smoothing, 1.0)))
+        )
+        return jnp.where(has_lower | has_upper, side * (jnp.where(gap <= push, gap, push) - rounding), force)
+
+    def error(self, point: Point) -> Array:
+        """[lanes] The largest weighted residual. NaN anywhere gives infinity."""
+        size = jnp.abs(self.residual(point)) * self.importance
+        return jnp.max(jnp.where(size == size, size, np.inf), axis=0)
+
+    def snap(self, point: Point) -> Point:
+        """Put the variables that a bound holds exactly on it."""
+        if self.smoothing is not None:
+            return point
+        x, force = point
+        return Point(
+            jnp.where(x - force <= self.lower, self.lower, jnp.where(x - force >= self.upper, self.upper, x)),
+            force,
+        )
+
+    def slopes(self, point: Point) -> tuple[Array, Array]:
+        """The residual's derivatives in x and in F, which are diagonal."""
+        x, force = point
+        if self.smoothing is None:
+            held = ((x - force <= self.lower) | (x - force >= self.upper)).astype(float)
+            return held, 1 - held
+        one, zero = jnp.ones_like(x), jnp.zeros_like(x)
+        linear = jax.linearize(self.residual, point)[1]
+        return linear(Point(one, zero)), linear(Point(zero, one))
+
+    def factor(self, x: Array, diagonal: Array) -> Callable[..., Array]:
+        """Prepare to solve (F′(x) + diag(diagonal)) step = rhs, or its transpose."""
+        layout, variable, condition = self.layout, self.variable_unit, self.condition_unit
+        solve = self.game.factor(self.variables(x), self.p, layout.split(diagonal * (condition / variable)))
+
+        def scaled(rhs: Array, accuracy: Any, transpose: bool = False) -> Array:
+            inward, outward = (1 / variable, condition) if transpose else (condition, 1 / variable)
+            return layout.join(solve(layout.split(rhs * inward), transpose, accuracy), self.lanes) * outward
+
+        return scaled
+
+    def refuted(self, x: Array) -> Array:
+        """[lanes] Whether x's multipliers prove, well beyond rounding, that nothing is feasible."""
+        return self.game.refutation(self.variables(x), self.p) > 1e-9 * jnp.max(jnp.abs(x), axis=0)
+
+
+def lane_width(variables: int) -> int:
+    """How many scenarios to solve at a time: what fits a processor's cache, or what fills an accelerator."""
+    budget = 2**15 if jax.default_backend() == "cpu" else 2**23
+    return int(2 ** np.floor(np.log2(max(budget / variables, 1 if variables > 2**13 else 32))))

@@ -1,0 +1,166 @@
+"""`Model.sweep`: scenarios in blocks, on every core or device.
+
+A block takes as long as its slowest member. So the first pass gives all scenarios a few active-set steps,
+and the stragglers are regrouped for some more. Only what is left then pays for the interior-point method.
+"""
+
+import os
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxeq.compiling import host_jit, require_float64
+from jaxeq.equilibrium import Equilibrium, Status
+from jaxeq.errors import JaxeqWarning
+from jaxeq.parameters import Parameters, check_names
+from jaxeq.solvers.layer import solve_lanes, with_price_derivatives
+from jaxeq.solvers.methods import read_options
+from jaxeq.solvers.newton import active_set, newton
+from jaxeq.solvers.problem import Layout, Point, Settings, lane_width
+from jaxeq.sweeps.scenarios import Scenarios
+
+if TYPE_CHECKING:
+    from jaxeq.model import Model
+
+_ACTIVE_SET_PASSES = (3, 2, 8)  # steps
+_MAX_GROWTH = 30  # times that routes are added
+_EXAMPLES = 32  # scenarios whose shortest routes are added each time
+
+
+def sweep_model(model: "Model", wrt: Any, options: dict[str, Any]) -> tuple[Equilibrium, "Model"]:
+    """The results, and the model with the routes that they needed."""
+    require_float64()
+    wrt = (wrt,) if isinstance(wrt, str) else tuple(wrt)
+    settings = read_options(
+        "newton", {name: options[name] for name in options.keys() - model._parameters.by_name()}
+    )[0]
+    overrides = {name: value for name, value in options.items() if name not in Settings._fields}
+    check_names(model.case, [*overrides, *wrt])
+    sweep = _Sweep(Scenarios.of(model._parameters, overrides), wrt, settings)
+
+    pending = np.arange(sweep.scenarios.count)
+    for growth in range(_MAX_GROWTH + 1):
+        sweep.solve(model, pending)
+        pending = np.flatnonzero(sweep.result.status == Status.ROUTES_MISSING)
+        if not len(pending) or growth == _MAX_GROWTH:
+            break
+        model = sweep.widen(model, pending[:: -(-len(pending) // _EXAMPLES)])
+
+    result = sweep.result
+    if loose := np.sum(result.converged & ~result.relaxation_tight):
+        message = f"The cone relaxation is loose in {loose} scenario(s), whose prices describe no real power flow. See `relaxation_tight`."
+        warnings.warn(message, JaxeqWarning, stacklevel=3)
+    return result, model
+
+
+class _Sweep:
+    """One call's scenarios, and the arrays that their results are written into."""
+
+    result: Equilibrium
+
+    def __init__(self, scenarios: Scenarios, wrt: tuple[str, ...], settings: Settings) -> None:
+        self.scenarios, self.wrt, self.settings = scenarios, wrt, settings
+        self.steps = np.zeros(scenarios.count, np.int32)
+
+    def solve(self, model: "Model", rows: np.ndarray) -> None:
+        """Solve these scenarios on the model's routes."""
+        start, budget = model._start, self.settings.max_steps
+        if start is not None and model._routing.is_dense:
+            for steps in _ACTIVE_SET_PASSES:
+                rows, start = self._pass(model, active_set, rows, start, min(steps, budget))
+                budget -= min(steps, budget)
+        self._pass(model, newton, rows, model._start, budget)
+
+    def widen(self, model: "Model", rows: np.ndarray) -> "Model":
+        """The model with the shortest routes at these scenarios' costs."""
+        game, result, p = model._game, self.result, self.scenarios.lanes(rows).roads
+        traffic, routing = game.roads.traffic, model._routing
+        station_cost = (
+            traffic.station_delay_cost(result.station_flows[rows].T, p)
+            + result.queue_min[rows].T * p.value_of_time[None] / 60
+        )
+        costs = traffic.costs(
+            result.link_flows[rows].T, station_cost, p, game.to_suppliers(result.prices[rows].T)
+        )
+        return model._with_routes(routing.extended(routing.routes, jax.device_get(costs)), 1.2)
+
+    def _pass(
+        self, model: "Model", method: Callable[..., Any], rows: np.ndarray, start: Point | None, steps: int
+    ) -> Any:
+        """Solve `rows` from one start or one each. Returns those that stalled, and where they stand."""
+        if not len(rows):
+            return rows, start
+        devices = tuple(jax.local_devices())
+        size = lane_width(Layout.of(model._game).size) * len(devices)
+        run, settings = _compiled(self.wrt, devices), self.settings._replace(max_steps=steps)
+
+        def block(first: int) -> tuple[np.ndarray, Point]:
+            lanes = np.minimum(np.arange(first, first + size), len(rows) - 1)
+            starts = start and Point(*(a[:, np.minimum(lanes, a.shape[1] - 1)] for a in start))
+            with jax.enable_x64(True):  # A thread does not inherit the caller's context.
+                shared = (jax.tree_util.Partial(method), model._game, model._parameters, settings)
+                result = jax.tree.map(np.asarray, run(shared, self.scenarios.lanes(rows[lanes]), starts))
+            here = rows[first : first + size]
+            self._store(here, result)
+            stalled = np.flatnonzero(result.status[: len(here)] == Status.STALLED)
+            return here[stalled], Point(*(a[:, stalled] for a in result._state))
+
+        blocks = [block(0)]  # It compiles, and allocates the results.
+        with ThreadPoolExecutor(_cores() if len(devices) == 1 else 2) as pool:
+            try:
+                blocks += pool.map(block, range(size, len(rows), size))
+            except BaseException:
+                pool.shutdown(cancel_futures=True)
+                raise
+        stalled, points = zip(*blocks, strict=True)
+        return np.concatenate(stalled), Point(
+            *(np.concatenate(parts, axis=1) for parts in zip(*points, strict=True))
+        )
+
+    def _store(self, rows: np.ndarray, block: Equilibrium) -> None:
+        block = replace(block, _state=None)
+        if not hasattr(self, "result"):
+            self.result = jax.tree.map(
+                lambda a: np.empty((self.scenarios.count, *a.shape[:-1]), a.dtype), block
+            )
+        for whole, part in zip(jax.tree.leaves(self.result), jax.tree.leaves(block), strict=True):
+            whole[rows] = np.moveaxis(part, -1, 0)[: len(rows)]
+        self.steps[rows] += block.iterations[: len(rows)]
+        self.result.iterations[rows] = self.steps[rows]
+
+
+@cache
+def _compiled(wrt: tuple[str, ...], devices: tuple[Any, ...]) -> Any:
+    """One block's solve, with its lanes shared out among the devices."""
+
+    def run(shared: Any, p: Parameters, start: Point | None) -> Equilibrium:
+        method, game, safe, settings = shared
+        return with_price_derivatives(
+            partial(solve_lanes, method, game, safe=safe, start=start, settings=settings), p, wrt
+        )
+
+    def sharded(shared: Any, *laned: Any) -> Equilibrium:
+        def on_device(shared: Any, laned: Any) -> Equilibrium:
+            return _roll(run(shared, *_roll(laned, 0, -1)), -1, 0)
+
+        mesh, spec = jax.sharding.Mesh(devices, ("lanes",)), jax.sharding.PartitionSpec
+        spread = jax.shard_map(
+            on_device, mesh=mesh, in_specs=(spec(), spec("lanes")), out_specs=spec("lanes"), check_vma=False
+        )
+        return _roll(spread(shared, _roll(laned, -1, 0)), 0, -1)
+
+    return host_jit(run if len(devices) == 1 else sharded)
+
+
+def _roll(tree: Any, source: int, destination: int) -> Any:
+    return jax.tree.map(lambda a: jax.numpy.moveaxis(a, source, destination), tree)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
