@@ -155,11 +155,18 @@ def _positions(name: str, value: Any, size: int, first: int, end: int) -> np.nda
 
 
 def _check_way(graph: Graph, k: int, group: int, station: int, links: np.ndarray) -> None:
-    reached = np.append(graph.origin[group], graph.head[links])
-    if (reached != np.append(graph.tail[links], graph.destination[group])).any():
-        raise Malformed(f"route {k} is no open way for {graph.traffic.group_name(group)}")
+    origin = graph.origin[group]
+    reached, left = (
+        np.append(origin, graph.head[links]),
+        np.append(graph.tail[links], graph.destination[group]),
+    )
+    charged = np.zeros(len(reached), dtype=bool)  # at each vertex, whether the station has been passed
     if station >= 0:
-        link = graph.traffic.station_link[station]
-        stops = graph.entry[graph.station == station]
-        if not (link in links if link >= 0 else any(stop in reached for stop in stops)):
-            raise Malformed(f"route {k} does not pass its station")
+        link, stops = graph.traffic.station_link[station], graph.entry[graph.station == station]
+        here = np.append(False, links == link) if link >= 0 else (reached[:, None] == stops).any(axis=1)
+        charged = np.logical_or.accumulate(here)
+    through_home = charged & (reached == graph.home[group]) & (left == origin)
+    if ((reached != left) & ~through_home).any():
+        raise Malformed(f"route {k} is no open way for {graph.traffic.group_name(group)}")
+    if station >= 0 and not charged[-1]:
+        raise Malformed(f"route {k} does not pass its station")

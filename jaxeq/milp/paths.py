@@ -1,7 +1,8 @@
 """Cheapest routes over the whole network.
 
 A closed node becomes two vertices, one that links only leave and one that they only enter, so no route
-passes through it. An EV's route is a path to a station's *site*, the site, and a path onward.
+passes through it. An EV's route is a path to a station's *site*, the site, and a path onward. That last
+path may lead back through the EV's own origin, even a closed one.
 """
 
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ class Graph:
         self.tail = np.searchsorted(nodes, network.tail)
         self.head = entered[np.searchsorted(nodes, network.head)]
         self.origin = np.searchsorted(nodes, trips.origin)[traffic.pair]
+        self.home = entered[self.origin]  # where one arrives back at the origin
         self.destination = entered[np.searchsorted(nodes, trips.destination)][traffic.pair]
 
         sites = []
@@ -69,6 +71,10 @@ class Trees:
         row = np.searchsorted(sources, np.arange(graph.vertices))
         return cls(link_costs, row, distance, previous, link_between)
 
+    def between(self, sources: np.ndarray | int, targets: np.ndarray | int) -> np.ndarray:
+        """The distances from sources to any vertices, broadcast."""
+        return self.distance[self.row[sources], targets]
+
     def path(self, source: int, target: int) -> list[int]:
         """The links from a source to a vertex that it reaches."""
         previous, links = self.previous[self.row[source]], []
@@ -92,10 +98,11 @@ class Search:
         for weight in np.unique(traffic.weight):
             trees, alike = self.trees(weight), traffic.weight == weight
             plain, electric = alike & ~traffic.electric, alike & traffic.electric
-            self.cost[plain] = trees.distance[trees.row[graph.origin[plain]], graph.destination[plain]]
-            before = trees.distance[np.ix_(trees.row[graph.origin[electric]], graph.entry)]
-            after = trees.distance[np.ix_(trees.row[graph.exit], graph.destination[electric])]
-            self.via[electric] = before + self.site_costs(weight) + after.T
+            self.cost[plain] = trees.between(graph.origin[plain], graph.destination[plain])
+            origin, home, end = (v[electric, None] for v in (graph.origin, graph.home, graph.destination))
+            by_home = trees.between(graph.exit, home) + trees.between(origin, end)
+            after = np.minimum(trees.between(graph.exit, end), by_home)
+            self.via[electric] = trees.between(origin, graph.entry) + self.site_costs(weight) + after
             self.cost[electric] = self.via[electric].min(axis=1, initial=np.inf)
 
     @classmethod
@@ -126,8 +133,15 @@ class Search:
             return Route(int(group), -1, tuple(trees.path(origin, destination)))
         site = int(np.argmin(self.via[group])) if site is None else site
         along = [int(graph.link[site])] if graph.link[site] >= 0 else []
-        links = trees.path(origin, graph.entry[site]) + along + trees.path(graph.exit[site], destination)
-        return Route(int(group), int(graph.station[site]), tuple(links))
+        links, start, home = (
+            trees.path(origin, graph.entry[site]) + along,
+            graph.exit[site],
+            graph.home[group],
+        )
+        by_home = trees.between(start, home) + trees.between(origin, destination)
+        if by_home < trees.between(start, destination):
+            links, start = links + trees.path(start, home), origin
+        return Route(int(group), int(graph.station[site]), tuple(links + trees.path(start, destination)))
 
     def through_every_site(self) -> list[Route]:
         """For each group of EVs, the cheapest route through each site that it can use."""

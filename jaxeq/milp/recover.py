@@ -90,10 +90,13 @@ def _bush(graph: Graph, search: Search, groups: np.ndarray, margin: float) -> _B
     if traffic.electric[groups[0]]:
         charging = search.site_costs(weight)
         charged = (reach[graph.entry] + charging)[:, None] + trees.distance[trees.row[graph.exit]]
-        reach, ends = np.append(reach, charged.min(axis=0)), ends + count
+        onward, home = charged.min(axis=0), graph.home[groups[0]]
+        reach, ends = np.append(reach, np.minimum(onward, onward[home] + reach)), ends + count
         sites = np.array([graph.entry, graph.exit + count, graph.link, graph.station])
         arcs = np.hstack([arcs, arcs + np.array([[count], [count], [0], [0]]), sites])
         cost = np.concatenate([cost, cost, charging])
+        if home != origin:
+            arcs, cost = np.column_stack([arcs, [home + count, origin + count, -1, -1]]), np.append(cost, 0.0)
     open_ = np.isfinite(reach[arcs[0]])
     arcs, cost = arcs[:, open_], cost[open_]
     excess = (reach[arcs[0]] + cost - reach[arcs[1]]) / max(np.abs(reach[ends]).max(), traffic.per_minute)

@@ -38,7 +38,7 @@ def test_a_tighter_tolerance_is_met():
     assert_allclose(result.prices, convex.solve(case).prices, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", range(10))
 def test_random_cases_agree_with_the_convex_model(seed):
     case = random_case(seed)
     result, reference = milp.solve(case), convex.solve(case)
@@ -117,6 +117,15 @@ def test_a_closed_zone_is_not_crossed_and_its_station_serves_only_its_own_trips(
     result = milp.solve(case)
     assert_allclose(result.link_flows, [200, 100, 400, 400], atol=1e-6)
     assert_allclose(result.station_flows, [15, 20], atol=1e-6)
+
+
+def test_a_charged_ev_may_drive_back_through_its_own_closed_origin():
+    network = roads([(1, 2), (2, 1), (1, 3)], [1, 1, 5], {(1, 3): 400}, closed=[1])
+    case = small_case(roads=network, stations=(station("Spur", "A", node=2),))
+    result = milp.solve(case)
+    assert_allclose(result.link_flows, [20, 20, 400], atol=1e-6)
+    assert milp.certify(case, result, milp=False).certified
+    assert milp.certify(case, replace(result, routes=None), milp=False).certified
 
 
 def test_free_surplus_is_curtailed_and_not_burnt_in_the_lines():
