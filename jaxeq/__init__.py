@@ -23,6 +23,9 @@ _HOMES = {
     "report": "plot plot_sensitivity save summary tables",
     "sensitivities": "Sensitivity sensitivity",
     "solvers.exchange": "Plan Quote",
+    "sweeps.run": "sweep",
+    "sweeps.sampling": "Sampling",
+    "sweeps.summary": "SweepSummary",
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
 
@@ -60,12 +63,14 @@ __all__ = [
     "RoadSide",
     "Roads",
     "Routes",
+    "Sampling",
     "Sensitivity",
     "Sharing",
     "SolveError",
     "Station",
     "Status",
     "Substation",
+    "SweepSummary",
     "Trips",
     "assign",
     "bundled_cases",
@@ -87,6 +92,7 @@ __all__ = [
     "share",
     "solve",
     "summary",
+    "sweep",
     "tables",
 ]
 
@@ -114,3 +120,6 @@ if TYPE_CHECKING:
     from jaxeq.report import plot, plot_sensitivity, save, summary, tables
     from jaxeq.sensitivities import Sensitivity, sensitivity
     from jaxeq.solvers.exchange import Plan, Quote
+    from jaxeq.sweeps.run import sweep
+    from jaxeq.sweeps.sampling import Sampling
+    from jaxeq.sweeps.summary import SweepSummary

@@ -4,6 +4,7 @@ from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
 from typing import Any
 
 from jaxeq import __version__
+from jaxeq.cli.sweep import add_sweep_arguments
 
 
 def build_parser() -> ArgumentParser:
@@ -71,6 +72,8 @@ def build_parser() -> ArgumentParser:
     certify.add_argument(
         "--no-milp", dest="milp", action="store_false", help="skip the comparison with the MILP"
     )
+
+    add_sweep_arguments(command("sweep", "solve many scenarios into a folder, resuming if it was stopped"))
 
     command("cases", "list the bundled cases", case=False)
     init = command("init", "copy a case out, to edit", case=False)

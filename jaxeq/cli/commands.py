@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jaxeq
 from jaxeq.cli.process import start_jax, status_line
+from jaxeq.cli.sweep import run_sweep
 
 
 class Report(NamedTuple):
@@ -58,6 +59,12 @@ def certify(arguments: Namespace) -> Report:
         return failed._replace(data=lambda: failed.data() | {"certified": False})
     problem = None if certificate.certified else "not certified: " + " ".join(certificate.reasons[:1])
     return Report(certificate.__str__, certificate.to_dict, problem)
+
+
+def sweep(arguments: Namespace) -> Report:
+    """`jaxeq sweep`"""
+    summary = run_sweep(arguments.case, _options(arguments))
+    return Report(summary.__str__, summary.to_dict)
 
 
 def cases(_: Namespace) -> Report:
