@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxeq.lanes import Array, contract, pytree
 
-_MAX_CONJUGATE_STEPS = 1000
+_CONJUGATE_STEPS_PER_DIGIT = 80
 
 
 @pytree
@@ -90,7 +90,7 @@ def conjugate_gradients(
     left_out: Callable[[Array], Array],
     start: Array,
     weight: Array,
-    accuracy: Any,
+    accuracy: float,
 ) -> Array:
     """Solve (P + N) x = b from start = P⁻¹b, given only P⁻¹ and N, which are symmetric under `weight`.
 
@@ -117,7 +117,7 @@ def conjugate_gradients(
 
     def unfinished(state: Any) -> Array:
         count, *_, size, goal = state
-        return (count < _MAX_CONJUGATE_STEPS) & jnp.any(size > goal)
+        return (count < -_CONJUGATE_STEPS_PER_DIGIT * np.log10(accuracy)) & jnp.any(size > goal)
 
     zero = jnp.zeros_like(start)
     return jax.lax.while_loop(

@@ -9,7 +9,7 @@ from jaxeq.equilibrium import Routes
 from jaxeq.games import RoadGame
 from jaxeq.lanes import Array
 from jaxeq.parameters import RoadParameters, road_parameters
-from jaxeq.roads.choices import DenseDetours, Room, encode
+from jaxeq.roads.choices import Room, encode
 from jaxeq.roads.delay import link_delay, station_delay
 from jaxeq.roads.graph import Costs, RoadGraph, build_graph, refuse_stranded
 from jaxeq.roads.network import build_whole_network
@@ -62,7 +62,7 @@ class Routing:
             roads.fixed_time[:, None] * roads.minutes_per_unit,
         )
         routes, trip_cost = seed_routes(graph, links, fixed_min, delay, p)
-        choices, slots, room = encode(graph, routes, Room(), 1)
+        choices, slots, room = encode(graph, routes, Room(), 1.05)
         evs = drivers.ev_share * roads.demand_scale * roads.trips.flow.sum()
         traffic = Traffic(
             choices,
@@ -81,7 +81,7 @@ class Routing:
     @property
     def is_dense(self) -> bool:
         """Whether the network is small enough for its Newton system to be solved directly."""
-        return isinstance(self.game.traffic.choices.detours, DenseDetours)
+        return self.game.traffic.choices.is_dense
 
     def with_routes(self, routes: RouteSet, spare: float | None) -> "Routing":
         """Compile another set. It keeps today's shapes if it fits, unless `spare` is None, which packs it."""
@@ -93,7 +93,7 @@ class Routing:
         """The routes with a solver's shares, [routes, 1]."""
         whole = np.ones(len(self.routes))
         whole[self.slots] = np.maximum(np.asarray(share)[: len(self.slots), 0], 0) + 1e-300
-        return self.routes.with_shares(whole / np.bincount(self.routes.group, whole)[self.routes.group])
+        return self.routes.with_shares(whole).normalised()
 
     def start(self, stations: RoadVariables) -> RoadVariables:
         """The routes' own shares as a solver's start, with the stations' variables taken from `stations`."""
@@ -104,7 +104,7 @@ class Routing:
     def extended(self, routes: RouteSet, costs: Costs) -> RouteSet:
         """`routes`, with the shortest at these costs, which end in a lane axis, added."""
         for lane in range(costs.link_time.shape[-1]):
-            routes = self.graph.extend(routes, Costs(*(np.asarray(cost)[:, lane] for cost in costs)))[1]
+            routes = self.graph.extend(routes, Costs(*(np.asarray(cost)[:, lane] for cost in costs)))
         return routes
 
     def in_use(self, share: Array, p: RoadParameters) -> Routes:

@@ -62,6 +62,10 @@ class SparseDetours:
         """Δᵀ costs, with Δ's entries raised to `power`."""
         return pick(sum_into(self.count, self.owner, self.sign**power * pick(costs, self.link)), self.detour)
 
+    def alike(self, values: Array) -> Array:
+        """[routes, lanes] The sum of `values` over the routes that take the same detour."""
+        return pick(sum_into(self.count, self.detour, values), self.detour)
+
 
 @pytree
 class Choices:
@@ -76,6 +80,11 @@ class Choices:
     time_weight: Array  # [groups, 1]
     base_links: Array  # [3, links, 1] trips on references: gasoline, electric, and electric times α
     base_stations: Array  # [3, stations, 1] the same, of the groups with one route
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the network is small enough for its Newton system to be solved directly."""
+        return isinstance(self.detours, DenseDetours)
 
     def by_group(self, values: Array) -> Array:
         """[routes, ...] → [groups, ...] sums"""

@@ -70,7 +70,9 @@ class RoadGraph:
         """[routes] time + money / α"""
         incidence = routes.incidence(len(self.tail))
         time = incidence @ costs.link_time + np.append(costs.station_time, 0.0)[routes.station]
-        money = incidence @ costs.link_money + np.append(costs.station_money, 0.0)[routes.station]
+        money = np.append(costs.station_money, 0.0)[routes.station]
+        if costs.link_money.any():
+            money += incidence @ costs.link_money
         return time + money / self.time_weight[routes.group]
 
     def shortest_routes(
@@ -91,15 +93,10 @@ class RoadGraph:
             found.append(self._trace(forest, groups[better], gate[better]))
         return least, RouteSet.join(found)
 
-    def extend(self, routes: RouteSet, costs: Costs) -> tuple[np.ndarray, RouteSet, np.ndarray]:
-        """Each group's least cost, the set with any cheaper routes added, and a mark on each group's cheapest."""
-        cost = self.route_costs(routes, costs)
-        best = routes.least_by_group(cost)
-        least, found = self.shortest_routes(costs, best - 1e-13 * np.abs(best))
-        routes = RouteSet.join([routes, found])
-        cheapest = np.zeros(len(routes))
-        cheapest[routes.first_by_group(self.route_costs(routes, costs))] = 1
-        return least, routes, cheapest
+    def extend(self, routes: RouteSet, costs: Costs) -> RouteSet:
+        """The set, with any shorter routes that the network has at these costs."""
+        best = routes.least_by_group(self.route_costs(routes, costs))
+        return RouteSet.join([routes, self.shortest_routes(costs, best - 1e-13 * np.abs(best))[1]])
 
     def reachable(self) -> tuple[np.ndarray, np.ndarray]:
         """[pairs] Whether a route joins the pair, and [pairs, stations] whether its EVs can charge there."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,11 +65,19 @@ class RouteSet:
         """The same routes, driven in these proportions."""
         return replace(self, share=share)
 
+    def normalised(self) -> "RouteSet":
+        """The same routes, with each group's shares scaled to add up to one."""
+        return self.with_shares(self.share / np.bincount(self.group, self.share)[self.group])
+
     def incidence(self, links: int) -> Any:
         """[routes, links] How often each route drives each link, as a SciPy sparse array."""
         from scipy.sparse import csr_array
 
-        return csr_array((np.ones(len(self.links)), self.links, self.starts), shape=(len(self), links))
+        return csr_array((self._ones, self.links, self.starts.astype(np.int32)), shape=(len(self), links))
+
+    @cached_property
+    def _ones(self) -> np.ndarray:
+        return np.ones(len(self.links))
 
     def least_by_group(self, values: np.ndarray) -> np.ndarray:
         """[groups] The least of `values` over each group's routes. Every group must have one."""

@@ -1,4 +1,4 @@
-"""First routes, from a few rounds of the Frank-Wolfe method on the host."""
+"""First routes, from a few rounds of shortest paths and descent on the host."""
 
 import os
 
@@ -9,7 +9,8 @@ from jaxeq.roads.delay import Delay
 from jaxeq.roads.graph import Costs, RoadGraph
 from jaxeq.roads.routes import RouteSet
 
-_ROUNDS = int(os.environ.get("SEED", 8))
+_ROUNDS = int(os.environ.get("SEED", 5))
+_MOVES = int(os.environ.get("MOVES", 4))
 _FEW_CHOICES = 1024  # EV groups times stations, up to which each group gets a route through each station
 
 
@@ -31,31 +32,50 @@ def seed_routes(
             np.zeros(graph.stations),
         )
 
-    def flows_of(routes: RouteSet) -> np.ndarray:
-        flow = demand[routes.group] * routes.share
-        at_stations = np.bincount(routes.station + 1, flow, graph.stations + 1)[1:]
-        return np.concatenate([routes.incidence(count).T @ flow, at_stations])
-
     def uphill(flows: np.ndarray, direction: np.ndarray) -> bool:
         costs = costs_at(flows)
         return np.concatenate([costs.link_time + costs.link_money, costs.station_time]) @ direction > 0
 
+    def improve(routes: RouteSet, patience: float) -> tuple[RouteSet, Costs, float]:
+        """Move drivers to their group's cheapest route: all of those who would save `patience` dollars."""
+        incidence, share, weight = routes.incidence(count).T, routes.share, demand[routes.group]
+
+        def flows_of(share: np.ndarray) -> np.ndarray:
+            flow = weight * share
+            return np.concatenate(
+                [incidence @ flow, np.bincount(routes.station + 1, flow, graph.stations + 1)[1:]]
+            )
+
+        flows = flows_of(share)
+        for _ in range(_MOVES):
+            cost = graph.route_costs(routes, costs_at(flows))
+            cheapest = routes.first_by_group(cost)
+            change = -share * np.minimum((cost - cost[cheapest][routes.group]) / patience, 1)
+            change[cheapest] = -np.bincount(routes.group, change)
+            direction, length = flows_of(change), 1.0
+            if uphill(flows + direction, direction):
+                length = 0.5
+                for halving in range(2, 10):
+                    length += 0.5**halving * (-1 if uphill(flows + length * direction, direction) else 1)
+            share, flows, patience = (
+                share + length * change,
+                flows + length * direction,
+                patience / (1.5 * length),
+            )
+        return routes.with_shares(share), costs_at(flows), patience
+
     least, routes = graph.shortest_routes(costs_at(np.zeros(count + graph.stations)))
-    routes = routes.with_shares(np.ones(len(routes)))
+    trip_cost = float(np.average(least, weights=demand + 1e-9 * graph.trips)) or 1.0
+    routes, costs, patience = improve(routes.with_shares(np.ones(len(routes))), trip_cost)
     for _ in range(_ROUNDS):
-        flows = flows_of(routes)
-        costs = costs_at(flows)
-        least, routes, cheapest = graph.extend(routes, costs)
-        direction, length = flows_of(routes.with_shares(cheapest)) - flows, 0.5
-        for halving in range(2, 12):
-            length += 0.5**halving * (-1 if uphill(flows + length * direction, direction) else 1)
-        routes = routes.with_shares((1 - length) * routes.share + length * cheapest)
+        routes = graph.extend(routes.select(np.flatnonzero(routes.share > 1e-4)), costs)
+        routes, costs, patience = improve(routes.normalised(), min(4 * patience, trip_cost))
 
     if graph.pairs * max(graph.stations, 8) <= _FEW_CHOICES:
         for only in np.where(np.eye(graph.stations), costs.station_time, np.inf):
             routes = RouteSet.join([routes, graph.shortest_routes(costs._replace(station_time=only))[1]])
         routes = with_near_ties(graph, routes, costs, np.linspace(0.05, 0.4, 24), most=max(256, len(routes)))
-    return routes, float(np.average(least, weights=demand + 1e-9 * graph.trips)) or 1.0
+    return routes, trip_cost
 
 
 def with_near_ties(

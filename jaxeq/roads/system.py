@@ -11,7 +11,6 @@ for those costs themselves, and never multiplies a flow by such a slope.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +43,7 @@ class TrafficSystem:
     core: LU
 
     def solve(
-        self, rhs: RoadVariables, prices: Array, transpose: bool, accuracy: Any
+        self, rhs: RoadVariables, prices: Array, transpose: bool, accuracy: float
     ) -> tuple[RoadVariables, Array]:
         """The step, and its change in the loads, if the prices also move by `prices` of their own accord."""
         core: Map = self._solve_core
@@ -113,7 +112,10 @@ def factor_traffic(
     demand = choices.by_route(group_demand)
     link_slope = per_minute * traffic.links.slope(traffic.flows(x.share, p)[0], p.link_capacity)
     if isinstance(detours, SparseDetours):
-        stand_in = demand * detours.to_routes(link_slope, power=2)
+        slope = detours.to_routes(link_slope, power=2)
+        # Routes that take the same detour and are free to move, move together and congest each other.
+        free = demand / (1 + diagonal.share / (slope * detours.alike(demand) + 1e-100))
+        stand_in = slope * jnp.maximum(detours.alike(free), demand)
         stand_in = jnp.maximum(stand_in, 1e-3 * choices.by_route(choices.by_group(stand_in)))
         basis_slope = jnp.zeros((0, 0, lanes))
     else:

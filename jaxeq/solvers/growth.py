@@ -21,10 +21,9 @@ from jaxeq.solvers.problem import Layout, Point, Problem, Settings, Solution, to
 Progress = Callable[[str], None]
 
 _MAX_ROUNDS = 80
-_SMALL = 2000  # groups, up to which every round is solved in full and from cold
 import os
 
-T = eval(os.environ.get("GROW", "(1e-2,0.03,0.1,2.0,0.02)"))
+T = eval(os.environ.get("GROW", "(3e-3,0.03,1,0.03,1e-3)"))
 
 
 class Grown(NamedTuple):
@@ -63,8 +62,7 @@ def grow(
     In a city the early rounds are rough, as accuracy on a wrong set is wasted, and each starts from the last.
     """
     tolerance = settings.tolerance
-    graph, small = routing.graph, len(routing.graph.trips) <= _SMALL
-    routing = routing if small else routing.with_routes(routing.routes, T[3])
+    graph, small = routing.graph, routing.is_dense
     x, steps, error, cold = None, 0, T[0], small
     for round_number in range(1, _MAX_ROUNDS + 1):
         game = game.with_roads(routing.game)
@@ -72,8 +70,8 @@ def grow(
             x = to_blocks(game, np.full((Layout.of(game).size, 1), np.nan))
         if not cold:
             x = game.with_drivers(x, routing.start(game.drivers(x, p)[0]))
-        rough = 0.0 if small or (error <= tolerance and not gap) else max(error * T[1], gap / 20)
-        barrier = COLD_BARRIER if cold else max(error * T[2], 1e-13)
+        rough = 0.0 if small or (error <= tolerance and not gap) else max(error * T[1], gap / 5)
+        barrier = COLD_BARRIER if cold else T[3] if round_number == 1 else max(error * T[2], 1e-13)
         solution, costs = jax.device_get(
             (_solve_dense if routing.is_dense else _solve_sparse)(
                 game, p, to_vector(game, x), barrier, settings, rough
@@ -102,7 +100,9 @@ def grow(
             for fuel in (graph.electric, ~graph.electric)
         )
         if progress:
-            progress(f"round {round_number}: gap {reached:.1e}, {len(routes):,} routes, {steps} steps")
+            progress(
+                f"round {round_number}: gap {reached:.1e}, miss {missing:.1e}, {len(routes):,} routes, {steps} steps"
+            )
         complete = missing <= tolerance / 10
         if status == Status.CONVERGED and (reached <= gap if gap else complete and not rough):
             return grown
@@ -112,7 +112,7 @@ def grow(
         cold, error = small or (status == Status.STALLED and complete), min(max(missing, reached), T[0])
         if not small and status == Status.CONVERGED:
             excess = cost / np.abs(best[routes.group]).clip(1e-300) - 1
-            routes = routes.select(np.flatnonzero((excess <= T[4]) | (routes.share > 0.01)))
+            routes = routes.select(np.flatnonzero((excess <= T[4]) | (routes.share > 1e-6)))
         routing = routing.with_routes(RouteSet.join([routes, found]), 1 if small else 1.3)
     return grown._replace(solution=grown.solution._replace(status=np.array([Status.STALLED], np.int32)))
 

@@ -14,57 +14,64 @@ import numpy as np
 from jaxeq.equilibrium import Status
 from jaxeq.lanes import Array, choose
 from jaxeq.solvers.problem import RUNNING, Point, Problem, Settings, Solution
+from jaxeq.solvers.simplices import Simplices
 from jaxeq.solvers.steps import ActiveSet, InteriorPoint, Iterate
 
 NEWTON = Settings(tolerance=1e-9, max_steps=200)
 COLD_BARRIER = 0.1
 _WARM_BARRIER = 1e-3
-_ACTIVE_SET_STEPS = 10
-import os
-
-_STEP_ACCURACY = float(os.environ.get("ACC", 1e-2))  # of an iterative linear solve
+_ACTIVE_SET_STEPS, _PROJECTED_STEPS = 8, 30
+_STEP_ACCURACY = 0.05  # of an iterative linear solve
 
 
 def newton(problem: Problem, start: Point | None, settings: Settings) -> Solution:
-    """Active-set steps from a warm start. Where they fail, interior-point steps from it, and then from cold."""
+    """Active-set steps from a warm start, and interior-point steps where those fail.
+
+    These go from cold, which on a small network is as quick. A large one first tries them from the start.
+    """
     if start is None:
         return interior_point(problem, problem.guess(), COLD_BARRIER, settings)
+    large = Simplices(problem).rows > 0
+    patience = jnp.minimum(settings.max_steps, _PROJECTED_STEPS if large else _ACTIVE_SET_STEPS)
+    active = ActiveSet(problem, start.force, settings, patience, Simplices(problem))
 
     def attempt(state: Any) -> Any:
         number, last = state
-        again = last.status == Status.STALLED
-        active = ActiveSet(problem, start.force, settings, jnp.minimum(settings.max_steps, _ACTIVE_SET_STEPS))
-        interior = InteriorPoint(problem, jnp.where(number == 1, _WARM_BARRIER, COLD_BARRIER), settings)
-        x = jnp.where(
-            number == 0, start.x, interior.move_inside(jnp.where(number == 1, start.x, problem.guess()))
+        again, warm = last.status == Status.STALLED, number == 1
+        interior = InteriorPoint(
+            problem, jnp.where(warm, _WARM_BARRIER, COLD_BARRIER), settings, Simplices(problem, warm)
         )
+        x = jnp.where(number == 0, start.x, interior.move_inside(jnp.where(warm, start.x, problem.guess())))
         first = Iterate.at(choose(again, x, last.point.x), jnp.where(again, RUNNING, last.status), last.steps)
-        return number + 1, _run(problem, _Either(number == 0, active, interior), first)
+        return number + (1 if large else 2), _run(problem, _Either(number == 0, active, interior), first)
 
     def unsolved(state: Any) -> Array:
         return (state[0] < 3) & jnp.any(state[1].status == Status.STALLED)
 
-    nothing = Solution(
-        start, np.full(problem.lanes, Status.STALLED, np.int32), np.zeros(problem.lanes, np.int32)
-    )
-    return jax.lax.while_loop(unsolved, attempt, (0, nothing))[1]
+    zero = np.zeros(problem.lanes, np.int32)
+    return jax.lax.while_loop(unsolved, attempt, (0, Solution(start, zero + np.int32(Status.STALLED), zero)))[
+        1
+    ]
 
 
 def active_set(problem: Problem, start: Point | None, settings: Settings) -> Solution:
-    """Active-set steps alone. A lane that they do not solve ends as stalled."""
+    """Active-set steps alone."""
     assert start is not None
-    return _run(
-        problem,
-        ActiveSet(problem, start.force, settings, settings.max_steps),
-        Iterate.at(start.x, pairs=False),
+    rule = ActiveSet(problem, start.force, settings, settings.max_steps, Simplices(problem))
+    last = _run(problem, rule, Iterate.at(start.x, pairs=False))
+    return last._replace(
+        status=jnp.where(last.status == Status.STALLED, np.int32(Status.ITERATION_LIMIT), last.status)
     )
 
 
 def interior_point(
     problem: Problem, x: Array, barrier: Array, settings: Settings, rough: Array = 0.0
 ) -> Solution:
-    """Interior-point steps alone. A solve that only serves to find routes may stop at a `rough` violation."""
-    rule = InteriorPoint(problem, barrier, settings, rough)
+    """Interior-point steps alone. A solve that only serves to find routes may stop at a `rough` violation.
+
+    From cold, with `COLD_BARRIER`, the barrier covers a large network's shares too: slow, but the surest way.
+    """
+    rule = InteriorPoint(problem, barrier, settings, Simplices(problem, barrier < COLD_BARRIER), rough)
     return _run(problem, rule, Iterate.at(rule.move_inside(x)))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxeq.equilibrium import Status
 from jaxeq.lanes import Array, choose
 from jaxeq.solvers.problem import REGULARISATION, RUNNING, Point, Problem, Settings, first_of, regularisation
+from jaxeq.solvers.simplices import Simplices
 
 _SIDES = np.array([1.0, -1.0])[:, None, None]  # the lower bounds, then the upper
 _DIVERGED = 1e12
@@ -52,11 +53,13 @@ class ActiveSet:
     start_force: Array
     settings: Settings
     patience: Array
+    simplices: Simplices
 
     solves = 1
 
     def judge(self, now: Iterate) -> Iterate:
         """Decide which lanes have ended."""
+        now = now._replace(point=self.simplices.observe(now.point))
         converged = self.problem.error(now.point) <= self.settings.tolerance
         return now.judged({Status.CONVERGED: converged, Status.STALLED: now.age >= self.patience})
 
@@ -67,39 +70,48 @@ class ActiveSet:
         in_x, in_force = self.problem.slopes(guide)
         softened = 1 / (in_force + REGULARISATION)
         residual = self.problem.residual(guide) + in_force * (force - guide.force)
-        return in_x * softened + regularisation(x), -residual * softened, now.slack
+        diagonal = self.simplices.diagonal(now.point, in_x * softened + regularisation(x))
+        return diagonal, -jnp.where(self.simplices.mask, force, residual * softened), now.slack
 
     def advance(self, now: Iterate, aim: Array, change: Array) -> tuple[Array, Array, Array]:
         """The next x, slacks and multipliers."""
-        return now.point.x + change, now.slack, now.push
+        return self.simplices.project(now.point.x + change), now.slack, now.push
 
 
 class InteriorPoint:
     """Mehrotra's predictor-corrector steps, which lead each slack · push from `barrier` to the smoothing."""
 
-    solves = 2
-
-    def __init__(self, problem: Problem, barrier: Array, settings: Settings, rough: Array = 0.0) -> None:
+    def __init__(
+        self, problem: Problem, barrier: Array, settings: Settings, simplices: Simplices, rough: Array = 0.0
+    ) -> None:
         self.problem, self.barrier, self.settings, self.rough = problem, barrier, settings, rough
         self.fixed = problem.upper - problem.lower <= 1e-12
         self.bounds = jnp.stack([problem.lower, problem.upper])
-        self.exists = jnp.isfinite(self.bounds) & ~self.fixed[None]
+        self.simplices, self.exists = (
+            simplices,
+            jnp.isfinite(self.bounds) & ~(self.fixed | simplices.mask)[None],
+        )
+        self.solves = 1 + jnp.any(self.exists)  # Without a barrier there is nothing to correct.
         self.floor = 0.0 if problem.smoothing is None else self.exists * problem.smoothing[None]
         self.pairs = jnp.maximum(jnp.sum(self.exists, axis=(0, 1)), 1)
 
     def move_inside(self, x: Array) -> Array:
         """x, kept off its bounds by as much as the barrier warrants."""
         lower, upper = self.problem.lower, self.problem.upper
-        margin = jnp.minimum(TUNE[5] * jnp.sqrt(self.barrier), (upper - lower) / 2)
-        return jnp.clip(x, lower + margin, upper - margin)
+        margin = jnp.minimum(self.barrier, (upper - lower) / 2)
+        return jnp.where(self.simplices.mask, x, jnp.clip(x, lower + margin, upper - margin))
 
     def judge(self, now: Iterate) -> Iterate:
         """Decide which lanes have ended."""
         now = jax.lax.cond(now.age == 0, self._centre, lambda now: now, now)
+        now = now._replace(point=self.simplices.observe(now.point))
         x, error = now.point.x, self.problem.error(now.point)
         lag = jnp.abs(self._distance(x) - now.slack)
-        unmet = jnp.abs(self._imbalance(now)) * ~self.fixed * self.problem.importance + lag[0] + lag[1]
-        violation = self._centrality(now.slack, now.push) + jnp.sum(unmet, axis=0) / self.pairs
+        unmet = self._unmet(now) + lag[0] + lag[1]
+        violation = self._centrality(now.slack, now.push) + jnp.sum(unmet, axis=0) / jnp.maximum(
+            self.pairs, 100
+        )
+        violation += self.simplices.gap(now.point)
         improved = violation < 0.9 * now.best
         idle = jnp.where(improved, 0, now.idle + 1)
         if TUNE[4]:
@@ -127,7 +139,7 @@ class InteriorPoint:
             self.fixed, 1 / REGULARISATION, stiffness[0] + stiffness[1] + regularisation(now.point.x)
         )
         aim = self.floor + jnp.zeros_like(now.slack)
-        return diagonal, self._right_side(now, aim), aim
+        return self.simplices.diagonal(now.point, diagonal), self._right_side(now, aim), aim
 
     def correct(self, now: Iterate, aim: Array, change: Array) -> tuple[Array, Array]:
         """The corrector's right side and aim: as low a barrier as the predictor could reach.
@@ -138,7 +150,7 @@ class InteriorPoint:
         length = jnp.minimum(reach, 1.0)[None, None]
         mu = self._centrality(now.slack, now.push)
         reached = self._centrality(now.slack + length * d_slack, now.push + length * d_push)
-        unmet = jnp.max(jnp.abs(self._imbalance(now)) * ~self.fixed * self.problem.importance, axis=0)
+        unmet = jnp.max(self._unmet(now), axis=0)
         target = mu * jnp.clip((reached / jnp.maximum(mu, 1e-300)) ** 3, 1e-4, 1.0)
         target = jnp.maximum(target, jnp.minimum(mu * TUNE[0], TUNE[1] * unmet))
         aim = self.floor + target[None, None] - length * d_slack * d_push
@@ -149,7 +161,7 @@ class InteriorPoint:
         d_slack, d_push, reach = self._follow(now, aim, change)
         length = jnp.minimum(1.0, TUNE[3] * reach)[None]
         return (
-            now.point.x + length * change,
+            self.simplices.project(now.point.x + length * change),
             now.slack + length[None] * d_slack,
             now.push + length[None] * d_push,
         )
@@ -175,6 +187,9 @@ class InteriorPoint:
         return jnp.where(
             self.fixed, (x - self.problem.lower) / REGULARISATION, force - now.push[0] + now.push[1]
         )
+
+    def _unmet(self, now: Iterate) -> Array:
+        return jnp.abs(self._imbalance(now)) * ~(self.fixed | self.simplices.mask) * self.problem.importance
 
     def _softened(self, now: Iterate) -> Array:
         return 1 / (now.slack + regularisation(now.push) * now.push)

@@ -28,7 +28,7 @@ from jaxeq.sweeps.scenarios import Scenarios
 if TYPE_CHECKING:
     from jaxeq.model import Model
 
-_ACTIVE_SET_PASSES = (3, 2, 8)  # steps
+_ACTIVE_SET_PASSES = (3, 2, 3)  # steps
 _MAX_GROWTH = 30  # times that routes are added
 _EXAMPLES = 32  # scenarios whose shortest routes are added each time
 
@@ -75,7 +75,8 @@ class _Sweep:
             for steps in _ACTIVE_SET_PASSES:
                 rows, start = self._pass(model, active_set, rows, start, min(steps, budget))
                 budget -= min(steps, budget)
-        self._pass(model, newton, rows, model._start, budget)
+            start = None
+        self._pass(model, newton, rows, start, budget)
 
     def widen(self, model: "Model", rows: np.ndarray) -> "Model":
         """The model with the shortest routes at these scenarios' costs."""
@@ -93,7 +94,7 @@ class _Sweep:
     def _pass(
         self, model: "Model", method: Callable[..., Any], rows: np.ndarray, start: Point | None, steps: int
     ) -> Any:
-        """Solve `rows` from one start or one each. Returns those that stalled, and where they stand."""
+        """Solve `rows` from one start or one each. Returns those that ran out of steps, and where they stand."""
         if not len(rows):
             return rows, start
         devices = tuple(jax.local_devices())
@@ -108,7 +109,7 @@ class _Sweep:
                 result = jax.tree.map(np.asarray, run(shared, self.scenarios.lanes(rows[lanes]), starts))
             here = rows[first : first + size]
             self._store(here, result)
-            stalled = np.flatnonzero(result.status[: len(here)] == Status.STALLED)
+            stalled = np.flatnonzero(result.status[: len(here)] == Status.ITERATION_LIMIT)
             return here[stalled], Point(*(a[:, stalled] for a in result._state))
 
         blocks = [block(0)]  # It compiles, and allocates the results.
