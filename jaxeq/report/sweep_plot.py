@@ -80,7 +80,8 @@ def _bins(values: np.ndarray) -> list[np.ndarray]:
 
 
 def _outcomes(axes: Axes, summary: "SweepSummary") -> None:
-    found = [("converged", summary.converged - summary.loose_cones, BLUE)]
+    tight = "converged, tight cone" if summary.loose_cones else "converged"
+    found = [(tight, summary.converged - summary.loose_cones, BLUE)]
     found += [("converged, loose cone", summary.loose_cones, GREY)] * bool(summary.loose_cones)
     found += [(word, count, RED) for word, count in summary.failures.items()]
     names, counts, colours = zip(*found, strict=True)
