@@ -1,0 +1,1 @@
+"""The studies of section IV, which `paper_studies.py` runs."""
