@@ -1,6 +1,7 @@
 """Choose road tolls by gradient descent, to lower the total cost of the roads and the feeder together.
 
 Tolls and charging bills only move money between parties, so the total leaves them out.
+Many sets of tolls give the same flows and cost, and the descent finds one of them.
 """
 
 import argparse
