@@ -13,7 +13,9 @@ _HOMES = {
     "eager": "assign certify prepare share solve",
     "equilibrium": "Assignment Equilibrium Routes Sharing Status",
     "errors": "InputError JaxeqError JaxeqWarning SolveError",
-    "formats": "bundled_cases from_networkx from_pandapower init load read_feeder read_road_network read_trips",
+    "formats": (
+        "bundled_cases from_networkx from_pandapower init load read_feeder read_road_network read_trips"
+    ),
     "formats.results": "load_result",
     "grid.price_parts": "PriceParts",
     "milp": "Certificate",

@@ -13,6 +13,7 @@ from jaxeq.case import OVERRIDES, Case, Drivers, Roads
 from jaxeq.compiling import require_float64
 from jaxeq.equilibrium import Assignment, Equilibrium, Result, Sharing, Status
 from jaxeq.errors import InputError, JaxeqWarning, SolveError
+from jaxeq.formats.results import load_result
 from jaxeq.games import Demand, MarketGame, Supply
 from jaxeq.grid.building import market_of
 from jaxeq.model import Model, coupled_game, prepare_case
@@ -84,7 +85,7 @@ def assign(
         trips: The trips file that goes with a network file.
         prices: [prosumers] $/kWh. By default they are all equal, and so steer nobody.
         method: `newton` or `projected-gradient`.
-        gap: The relative gap to reach: by default 1e-10 and 1e-7.
+        gap: The relative gap to reach: by default 1e-10 and 1e-9.
         **options: `toll_weight` and `distance_weight`, a case's overrides, and the method's options.
     """
     require_float64()
@@ -150,9 +151,7 @@ def certify(
     case = as_case(case, options)
     if result is None:
         result = solve(case)
-    return milp.certify(
-        case, result if isinstance(result, Result) else formats.load_result(result), **options
-    )
+    return milp.certify(case, result if isinstance(result, Result) else load_result(result), **options)
 
 
 def as_case(case: CaseLike, options: dict[str, Any] | None = None) -> Case:
@@ -171,7 +170,8 @@ def _by_prosumer(case: Case, name: str, values: Any) -> np.ndarray:
     array, names = as_floats(name, values), [prosumer.name for prosumer in case.prosumers]
     if array.shape not in ((), (len(names),)) or not np.isfinite(array).all():
         raise InputError(
-            f"`{name}` needs {len(names)} finite numbers, one for each of {', '.join(names)}, not {values!r:.80}."
+            f"`{name}` needs {len(names)} finite numbers, "
+            f"one for each of {', '.join(names)}, not {values!r:.80}."
         )
     return np.broadcast_to(array, len(names))
 

@@ -21,7 +21,7 @@ def static() -> Any:
     return field(metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, eq_default=False)
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class an immutable dataclass that JAX can pass through its transforms."""
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))

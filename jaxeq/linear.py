@@ -58,7 +58,7 @@ def _row_of(array: Array, row: Array) -> Array:
 
 
 def factor_lu(columns: Array) -> LU:
-    """Factor [columns, rows, lanes]. The residual of a solve is small against each row, however the rows are scaled."""
+    """Factor [columns, rows, lanes]. A solve's residual is small against each row, whatever its scale."""
     n = len(columns)
     if not n:
         return LU(*[columns] * 5)
@@ -105,7 +105,7 @@ def conjugate_gradients(
         return jnp.where(going & (bottom != 0), top / bottom, 0.0)
 
     def step(state: Any) -> Any:
-        count, x, residual, direction, image, size, goal = state
+        count, x, residual, direction, image, _, goal = state
         proposal = precondition(residual)
         new_size = jnp.abs(dot(residual, proposal))
         goal = jnp.where(count == 0, accuracy**2 * new_size, goal)

@@ -1,8 +1,8 @@
 """A case made ready for compiled solves."""
 
 import numbers
+import warnings
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, cast
 
 import jax
@@ -10,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.case import Case
-from jaxeq.compiling import host_jit, require_float64
-from jaxeq.equilibrium import Assignment, Equilibrium, Result, Sharing, Status
-from jaxeq.errors import InputError
+from jaxeq.compiling import require_float64
+from jaxeq.equilibrium import Assignment, Equilibrium, Result, Sharing
+from jaxeq.errors import InputError, JaxeqWarning
 from jaxeq.games import CoupledGame, Demand, MarketGame, Supply
 from jaxeq.grid.building import market_of
 from jaxeq.grid.price_parts import PriceParts, split_prices
 from jaxeq.lanes import Array
 from jaxeq.parameters import Parameters, case_parameters, check_names, one_lane, override
-from jaxeq.roads.routes import RouteSet
-from jaxeq.roads.seed import with_near_ties
 from jaxeq.routing import Routing
-from jaxeq.solvers.growth import Progress, grow
+from jaxeq.solvers.batches import solve_batches
+from jaxeq.solvers.growth import Progress
 from jaxeq.solvers.layer import solve_one
-from jaxeq.solvers.methods import choose_method
-from jaxeq.solvers.newton import NEWTON
-from jaxeq.solvers.problem import Layout, Point, Problem, to_blocks, to_vector
+from jaxeq.solvers.methods import choose_method, read_options
+from jaxeq.solvers.prepared import Prepared
+from jaxeq.solvers.problem import Layout, Point, to_blocks
+from jaxeq.solvers.scenarios import Scenarios
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,13 +33,10 @@ class Model:
     """A case with its route set and its own solution, from which other scenarios start. See `prepare`."""
 
     case: Case
-    _routing: Routing
-    _game: CoupledGame  # on the device
-    _parameters: Parameters
-    _start: Point | None  # None if the case itself has no equilibrium
+    _prepared: Prepared
 
     def __repr__(self) -> str:
-        return f"Model({self.case.name!r}, {len(self._routing.routes):,} routes)"
+        return f"Model({self.case.name!r}, {len(self._prepared.routing.routes):,} routes)"
 
     def solve(
         self,
@@ -62,7 +59,15 @@ class Model:
         """
         p, options = self._scenario(options)
         result = self._run(
-            "solve", method, self._game, p, self._parameters, warm_start, smoothing, options, slice(None)
+            "solve",
+            method,
+            self._prepared.game,
+            p,
+            self._prepared.parameters,
+            warm_start,
+            smoothing,
+            options,
+            slice(None),
         )
         return cast(Equilibrium, result)
 
@@ -80,12 +85,16 @@ class Model:
         The methods are `newton` and `projected-gradient`.
         """
         p, options = self._scenario(options)
-        game, nothing = self._game, np.zeros((len(self._game.grid.market.suppliers), 1))
+        game, nothing = self._prepared.game, np.zeros((len(self._prepared.game.grid.market.suppliers), 1))
         prices = game.to_suppliers(one_lane("prices", prices, (len(self.case.prosumers),)))
-        p, safe = Supply(p.roads, prices, nothing), Supply(self._parameters.roads, nothing, nothing)
+        supply, safe = (
+            Supply(p.roads, prices, nothing),
+            Supply(self._prepared.parameters.roads, nothing, nothing),
+        )
         rows = slice(Layout.of(game.roads).size)
         result = cast(
-            Assignment, self._run("assign", method, game.roads, p, safe, warm_start, smoothing, options, rows)
+            Assignment,
+            self._run("assign", method, game.roads, supply, safe, warm_start, smoothing, options, rows),
         )
         return replace(result, charging_mw=game.to_prosumers(result.charging_mw))
 
@@ -103,10 +112,15 @@ class Model:
         The methods are `newton`, `splitting` and `bidding`.
         """
         p, options = self._scenario(options)
-        game, loads = self._game.grid, one_lane("charging_mw", charging_mw, (len(self.case.prosumers),))
-        p, safe = Demand(p.grid, loads), Demand(self._parameters.grid, np.zeros(loads.shape))
+        game, loads = (
+            self._prepared.game.grid,
+            one_lane("charging_mw", charging_mw, (len(self.case.prosumers),)),
+        )
+        demand, safe = Demand(p.grid, loads), Demand(self._prepared.parameters.grid, np.zeros(loads.shape))
         rows = slice(-Layout.of(game).size, None)
-        return cast(Sharing, self._run("share", method, game, p, safe, warm_start, smoothing, options, rows))
+        return cast(
+            Sharing, self._run("share", method, game, demand, safe, warm_start, smoothing, options, rows)
+        )
 
     def sweep(self, *, wrt: tuple[str, ...] = (), **options: Any) -> Equilibrium:
         """Solve many scenarios on all cores or devices, adding routes where one needs them.
@@ -117,30 +131,33 @@ class Model:
             wrt: Overrides in which to differentiate the prices, into `details["d_prices_d_<name>"]`.
             **options: Overrides by name, `tolerance` and `max_steps`.
         """
-        from jaxeq.sweeps.batches import sweep_model
-
-        return sweep_model(self, wrt, options)[0]
+        result = sweep_model(self, wrt, options)[0]
+        if loose := np.sum(result.converged & ~result.relaxation_tight):
+            message = f"The cone relaxation is loose in {loose} scenario(s): see `relaxation_tight`."
+            message += " Their prices describe no real power flow."
+            warnings.warn(message, JaxeqWarning, stacklevel=2)
+        return result
 
     def cover(self, **overrides: Any) -> "Model":
         """A model that also has the routes that these scenarios need. They are given as for `sweep`."""
-        from jaxeq.sweeps.batches import sweep_model
-
         return sweep_model(self, (), overrides)[1]
 
     def price_parts(self, result: Equilibrium) -> PriceParts:
         """Split the prices of a result of `solve` into energy, loss, voltage and congestion. Pure."""
-        return _price_parts(self._game, self._parameters, self._state_of(result, self._game).x)
+        return _price_parts(
+            self._prepared.game, self._prepared.parameters, self._state_of(result, self._prepared.game).x
+        )
 
     def _scenario(self, options: dict[str, Any]) -> tuple[Parameters, dict[str, Any]]:
         """The parameters with any overrides, and the options that remain."""
         require_float64()
-        base = self._parameters.by_name()
+        base = self._prepared.parameters.by_name()
         check_names(self.case, options.keys() & base.keys())
         values = {
             name: one_lane(name, options[name], base[name].shape[:-1])
             for name in options.keys() & base.keys()
         }
-        return override(self._parameters, values), {
+        return override(self._prepared.parameters, values), {
             name: value for name, value in options.items() if name not in base
         }
 
@@ -160,10 +177,12 @@ class Model:
         start = None
         if warm_start is not None:
             start = self._state_of(warm_start, game)
-        elif name == "newton" and self._start is not None:
-            start = Point(self._start.x[rows], self._start.force[rows])
+        elif name == "newton" and self._prepared.start is not None:
+            start = Point(self._prepared.start.x[rows], self._prepared.start.force[rows])
         if isinstance(smoothing, numbers.Real) and not smoothing:
             smoothing = None
+        if smoothing is not None and name != "newton":
+            raise InputError(f"`smoothing` needs the method newton, not {name}.")
         smoothing = None if smoothing is None else one_lane("smoothing", smoothing, ())
         return solve_one(method, game, p, safe, start, settings, smoothing)
 
@@ -172,25 +191,20 @@ class Model:
         if getattr(result, "_state", None) is None or jnp.shape(result._state.x) != (size,):
             raise InputError(
                 "Expected the result of one scenario from the same method of this model. "
-                "Saved results and sweeps do not keep the solver's state; a batch of results needs `jax.vmap`."
+                "Eager, saved and swept results keep no solver's state, and a batch needs `jax.vmap`."
             )
         return Point(result._state.x[:, None], result._state.force[:, None])
 
-    def _with_routes(self, routes: RouteSet, spare: float | None) -> "Model":
-        """The model on another route set, which must hold the routes that its own solution uses."""
-        routing = self._routing.with_routes(routes, spare)
-        game, start = jax.device_put(self._game.with_roads(routing.game)), None
-        if self._start is not None:
-            x = to_blocks(self._game, self._start.x)
-            x = to_vector(game, x._replace(roads=routing.start(x.roads)))
-            start = jax.device_get(_restate(game, self._parameters, x))
-        return Model(self.case, routing, game, self._parameters, start)
 
-
-@partial(host_jit, optimise=False)
-def _restate(game: CoupledGame, p: Parameters, x: Array) -> Point:
-    problem = Problem.of(game, p)
-    return problem.snap(problem.settle(problem.point(x)))
+def sweep_model(model: Model, wrt: Any, options: dict[str, Any]) -> tuple[Equilibrium, Model]:
+    """The results of a sweep, and the model with the routes that they needed."""
+    require_float64()
+    wrt, base = (wrt,) if isinstance(wrt, str) else tuple(wrt), model._prepared.parameters
+    overrides = {name: options[name] for name in options.keys() & base.by_name()}
+    settings = read_options("newton", {name: options[name] for name in options.keys() - overrides})[0]
+    check_names(model.case, [*overrides, *wrt])
+    result, prepared = solve_batches(model._prepared, Scenarios.of(base, overrides), wrt, settings)
+    return result, Model(model.case, prepared)
 
 
 @jax.jit
@@ -207,14 +221,5 @@ def coupled_game(case: Case) -> tuple[Routing, CoupledGame, Parameters]:
 
 
 def prepare_case(case: Case, progress: Progress | None = None) -> Model:
-    """Find the case's own equilibrium, with its routes and those nearly as short."""
-    routing, game, p = coupled_game(case)
-    routing, game, solution, costs = grow(routing, game, p, NEWTON, progress=progress)
-    if solution.status[0] != Status.CONVERGED:
-        return Model(case, routing, jax.device_put(game), p, None)
-    routes = routing.driven(to_blocks(game, solution.point.x).roads.share)
-    if not routing.is_dense:
-        routes = with_near_ties(
-            routing.graph, routes, costs, np.geomspace(0.005, 0.05, 8), most=2 * len(routes) + 1000
-        )
-    return Model(case, routing, game, p, solution.point)._with_routes(routes, None)
+    """The model of a case."""
+    return Model(case, Prepared.of(*coupled_game(case), progress))

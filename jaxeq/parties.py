@@ -92,7 +92,7 @@ class RoadSide:
         self._parameters = road_parameters(drivers, roads, tuple(stations))
 
     def respond(self, offer: Quote) -> Quote:
-        """Problem (14): the [suppliers] prices and loads at which drivers settle, given each supplier's offer.
+        """Problem (14): the [suppliers] prices and loads at which drivers settle, given these offers.
 
         An offer's price holds at its load, and rises by 1 / sensitivity for each further MW.
         """

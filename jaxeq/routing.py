@@ -43,13 +43,13 @@ class Routing:
         supplier: np.ndarray,
         preferences: tuple[Preference, ...],
     ) -> "Routing":
-        """First routes for a network, with each station's `supplier` numbered from 0. Impossible trips are an error."""
+        """First routes, with each station's `supplier` numbered from 0. Impossible trips are an error."""
         graph = build_graph(roads, stations, preferences)
         connected, reach = graph.reachable()
         refuse_stranded(roads, ~connected, "route", "Add the missing links, or remove these trips.")
         if drivers.ev_share > 0:
             remedy = "Add a station on their way, or remove these trips."
-            refuse_stranded(roads, ~reach.any(axis=1), "route through a charging station", remedy)
+            refuse_stranded(roads, reach.sum(axis=1) == 0, "route through a charging station", remedy)
         elif not reach.any(
             axis=1
         ).all():  # No EV drives, and none could: leave the stations out of the routes.

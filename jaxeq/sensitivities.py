@@ -30,7 +30,7 @@ _NEAR = 1e-6  # A limit is at a kink if its scaled slack and its multiplier are 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sensitivity:
-    """The prices' derivatives at a case's equilibrium. Each is also an attribute, such as `d_prices_d_charge_kwh`."""
+    """The prices' derivatives at an equilibrium. Each is an attribute too: `d_prices_d_charge_kwh`, ..."""
 
     case: Case
     prices: np.ndarray  # [prosumers] $/kWh
@@ -105,7 +105,7 @@ def sensitivity(
     if not all(np.isfinite(value).all() for value in derivatives.values()):
         where = f" The point is at a kink: {'; '.join(kinks)}." if kinks else ""
         raise SolveError(
-            f"The derivative's linear system has no accurate solution.{where} Use `model.solve(smoothing=...)`.",
+            f"No accurate derivative exists here.{where} Use `model.solve(smoothing=...)`.",
             result,
         )
     if not result.relaxation_tight:

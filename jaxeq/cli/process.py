@@ -15,7 +15,7 @@ def start_jax() -> None:
 
     jax.config.update("jax_enable_x64", True)
     with suppress(OSError, RuntimeError):
-        if not jax.config.jax_compilation_cache_dir:
+        if not jax.config.values["jax_compilation_cache_dir"]:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxeq"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -19,7 +19,7 @@ _LABELS = (LABEL, "name", "id")
 _IGNORED = ("", "note", "notes", "comment", "comments", "remarks")  # pandas leaves its index unnamed.
 
 
-class _Column(NamedTuple):
+class Column(NamedTuple):
     position: int
     override: str  # or LABEL
     item: str = ""  # as the case spells it; empty for all items
@@ -59,8 +59,8 @@ def _open(path: PathName) -> Table:
     return Table(Path(path), known, max_bytes=None)
 
 
-def _chunks(table: Table, columns: list[_Column], case: Case, size: int) -> Iterator[dict[str, np.ndarray]]:
-    own = {c.override: _own_values(case, c.override) for c in columns if OVERRIDES.get(c.override)}
+def _chunks(table: Table, columns: list[Column], case: Case, size: int) -> Iterator[dict[str, np.ndarray]]:
+    own = {c.override: own_values(case, c.override) for c in columns if OVERRIDES.get(c.override)}
     chunk: dict[str, np.ndarray] = {}
     for rows in iter(lambda: list(islice(table.rows, size)), []):
         lines = [line for line, _ in rows]
@@ -82,14 +82,14 @@ def _chunks(table: Table, columns: list[_Column], case: Case, size: int) -> Iter
         warn(f"{table.path}: the last row, `{chunk[LABEL][-1]}`, is read as a scenario. Is it a sum?")
 
 
-def _columns(table: Table, case: Case) -> list[_Column]:
-    items = {kind: _items(case, kind) for kind in ("prosumer", "station", "link", "bus")}
+def _columns(table: Table, case: Case) -> list[Column]:
+    items = {kind: item_positions(case, kind) for kind in ("prosumer", "station", "link", "bus")}
     columns, taken = [], set[tuple[str, int]]()
     try:
         for position, header in enumerate(table.header):
             if column_key(header) in _IGNORED:
                 continue
-            column = _column(position, header, items)
+            column = read_column(position, header, items)
             claims = {(column.override, place) for place in column.places or (-1,)}
             if claims & taken:
                 raise FieldError(f"the column `{header}` repeats an earlier one. Remove one of them.")
@@ -102,15 +102,15 @@ def _columns(table: Table, case: Case) -> list[_Column]:
     return columns
 
 
-def _column(position: int, header: str, items: dict[str, dict[str, list[int]]]) -> _Column:
+def read_column(position: int, header: str, items: dict[str, dict[str, list[int]]]) -> Column:
     name, _, item = (part.strip() for part in header.partition("."))
     override = column_key(name)
     if column_key(header) in _LABELS:
-        return _Column(position, LABEL)
+        return Column(position, LABEL)
     if override not in OVERRIDES:
         raise FieldError(f"the column `{header:.60}` is unknown. {suggest(name, [*OVERRIDES, LABEL])}")
     if not item:
-        return _Column(position, override)
+        return Column(position, override)
     if (kind := OVERRIDES[override]) is None:
         raise FieldError(
             f"`{override}` is one number for the whole case. Remove `.{item:.60}` from its header."
@@ -119,7 +119,7 @@ def _column(position: int, header: str, items: dict[str, dict[str, list[int]]]) 
     matches = [item] if item in known else [other for other in known if other.casefold() == item.casefold()]
     if len(matches) != 1:
         raise FieldError(f"in the column `{header:.60}`, the case has no such {kind}. {suggest(item, known)}")
-    return _Column(position, override, matches[0], tuple(known[matches[0]]))
+    return Column(position, override, matches[0], tuple(known[matches[0]]))
 
 
 def item_keys(case: Case, kind: str) -> list[str]:
@@ -132,7 +132,7 @@ def item_keys(case: Case, kind: str) -> list[str]:
     return [member.name for member in getattr(case, f"{kind}s")]
 
 
-def _items(case: Case, kind: str) -> dict[str, list[int]]:
+def item_positions(case: Case, kind: str) -> dict[str, list[int]]:
     """The positions that each name stands for. Numbers go before names. A name can cover several links."""
     names = {"link": case.roads.network.link_names, "bus": case.grid.network.bus_names}.get(kind)
     return _positions(names or ()) | _positions(tuple(item_keys(case, kind)))
@@ -145,7 +145,7 @@ def _positions(names: tuple[str, ...]) -> dict[str, list[int]]:
     return positions
 
 
-def _own_values(case: Case, override: str) -> np.ndarray:
+def own_values(case: Case, override: str) -> np.ndarray:
     """[items] The case's values of an override."""
     roads = case.roads
     if override == "link_capacity":

@@ -10,12 +10,16 @@ from jaxeq.lanes import Array
 
 def market_of(case: Case) -> Market:
     """The market of a case."""
-    owners, capacity = case.station_owners(), np.array([station.capacity for station in case.stations])
+    suppliers = np.unique(case.station_owners())
+    return build_market(case.grid, case.substation, case.prosumers, suppliers, typical_charging_mw(case))
+
+
+def typical_charging_mw(case: Case) -> np.ndarray:
+    """[prosumers] The loads if EVs spread over the stations in proportion to capacity."""
+    capacity = np.array([station.capacity for station in case.stations])
     evs = case.drivers.ev_share * case.roads.demand_scale * case.roads.trips.flow.sum()
-    charging_mw = np.bincount(
-        owners, evs * case.drivers.charge_kwh / 1e3 * capacity / capacity.sum(), len(case.prosumers)
-    )
-    return build_market(case.grid, case.substation, case.prosumers, np.unique(owners), charging_mw)
+    loads = evs * case.drivers.charge_kwh / 1e3 * capacity / capacity.sum()
+    return np.bincount(case.station_owners(), loads, len(case.prosumers))
 
 
 def build_market(
@@ -39,16 +43,19 @@ def build_market(
     def trade_limit(price: float | None, limit: float) -> np.ndarray:
         return np.full((tree.roots, 1), 0.0 if price is None else limit)
 
+    limits = ("min_elastic_mw", "curtailable", "reactive_mvar", "max_buy_mw", "max_sell_mw")
+    variable_units, condition_units = _units(tree, terms, prosumers, bus, charging_mw)
     return Market(
-        tree,
-        bus,
-        suppliers,
-        supplied[tree.roots : tree.roots + tree.trunk],
-        supplied[: tree.roots],
-        *map(column, ["min_elastic_mw", "curtailable", "reactive_mvar", "max_buy_mw", "max_sell_mw"]),
-        trade_limit(terms.import_price, terms.max_import_mw),
-        trade_limit(terms.export_price, terms.max_export_mw),
-        *_units(tree, terms, prosumers, bus, charging_mw),
+        tree=tree,
+        bus=bus,
+        suppliers=suppliers,
+        supply_lines=supplied[tree.roots : tree.roots + tree.trunk],
+        supply_root=supplied[: tree.roots],
+        max_import_mw=trade_limit(terms.import_price, terms.max_import_mw),
+        max_export_mw=trade_limit(terms.export_price, terms.max_export_mw),
+        variable_units=variable_units,
+        condition_units=condition_units,
+        **{name: column(name) for name in limits},
     )
 
 
@@ -75,8 +82,8 @@ def _units(
     price = max(abs(value or 0.0) for value in prices) or 0.1
     impedance = np.maximum(np.sqrt(tree.squared_impedance), 1e-6 / total)
     distance = np.zeros(len(power))
-    for line, parent in enumerate(tree.parent):
-        distance[n + line] = distance[parent] + impedance[line, 0]
+    for k, parent in enumerate(tree.parent):
+        distance[n + k] = distance[parent] + impedance[k, 0]
     voltage_price = price / max(2 * distance.max(), 0.1 / total)
 
     def pair(quantity: Array, cost: Array) -> tuple[Array, ...]:

@@ -1,8 +1,9 @@
 """A feeder as a forest, ordered from the slack buses outwards and free of transformers."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from jaxeq.errors import InputError
 from jaxeq.lanes import Array, pytree, static
 from jaxeq.networks import Feeder
 
@@ -44,9 +45,7 @@ class Tree:
 def build_tree(feeder: Feeder, lower: np.ndarray, upper: np.ndarray, charging_buses: list[int]) -> Tree:
     """Orient a feeder. `lower` and `upper` are its voltage limits in p.u."""
     if not feeder.in_service.any():
-        raise InputError(
-            "The feeder has no line in service. Give it at least one, to a bus that may be empty."
-        )
+        return _with_spur(feeder, lower, upper, charging_buses)
     position = {bus: i for i, bus in enumerate(feeder.bus.tolist())}
     start, end = (
         np.array([position[b] for b in ends.tolist()], int) for ends in (feeder.from_bus, feeder.to_bus)
@@ -97,10 +96,38 @@ def build_tree(feeder: Feeder, lower: np.ndarray, upper: np.ndarray, charging_bu
     )
 
 
+def _with_spur(feeder: Feeder, lower: np.ndarray, upper: np.ndarray, charging_buses: list[int]) -> Tree:
+    """A feeder of slack buses alone gets a line to an empty bus, since a loop over no lines cannot compile."""
+    count, spur = len(feeder.bus), feeder.bus.max() + 1
+    by_bus = ("load_mw", "load_mvar", "shunt_mw", "shunt_mvar")
+    extended = Feeder(
+        base_mva=feeder.base_mva,
+        bus=np.append(feeder.bus, spur),
+        slack=np.append(feeder.slack, False),
+        from_bus=feeder.bus[:1],
+        to_bus=np.array([spur]),
+        resistance=np.array([0.01]),
+        reactance=np.array([0.01]),
+        **{name: np.append(getattr(feeder, name), 0.0) for name in by_bus},
+    )
+    tree = build_tree(
+        extended, np.append(lower, lower[0] / 2), np.append(upper, upper[0] * 2), charging_buses
+    )
+    unused = np.zeros((len(feeder.from_bus), 1))
+    return replace(
+        tree,
+        source_bus=tree.source_bus % count,
+        bus_position=tree.bus_position[:count],
+        line_position=unused[:, 0].astype(int),
+        direction=unused,
+        current_base=unused,
+    )
+
+
 def _walk(feeder: Feeder, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, ...]:
     """The buses breadth first, and each one's parent, feeding line and voltage ratio."""
     count = len(feeder.bus)
-    neighbours: list[list[tuple[int, int, float]]] = [[] for _ in range(count)]
+    neighbours: list[list[tuple[Array, Array, float]]] = [[] for _ in range(count)]
     for line in np.flatnonzero(feeder.in_service):
         neighbours[start[line]].append((line, end[line], feeder.tap[line] ** -2.0))
         neighbours[end[line]].append((line, start[line], feeder.tap[line] ** 2.0))

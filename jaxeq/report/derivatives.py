@@ -56,7 +56,7 @@ def sensitivity_text(sensitivity: Any) -> str:
     if sensitivity.pinned.any():
         lines += [
             "",
-            "A pinned price is held at a linear utility, at zero by curtailment, or at the substation's price,",
+            "A pinned price is held at a linear utility, at the substation's price, or at 0 by curtailment,",
         ]
         lines += ["so its zeros are exact. For learning, `smoothing` gives it a slope."]
     if sensitivity.kink:
@@ -85,6 +85,8 @@ def _aligned(rows: list[list[str]], words: int) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pads = [str.ljust] * words + [str.rjust] * (len(widths) - words)
     return [
-        ("  " + "  ".join(pad(*cell) for pad, *cell in zip(pads, row, widths, strict=True))).rstrip()
+        (
+            "  " + "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True))
+        ).rstrip()
         for row in rows
     ]

@@ -13,7 +13,7 @@ from jaxeq.lanes import Array, pick, pytree, static, sum_into
 from jaxeq.roads.graph import RoadGraph
 from jaxeq.roads.routes import RouteSet
 
-_DENSE_WORK = 2e6  # multiplications in forming the link system, up to which it is solved directly
+_DENSE_WORK = 3e6  # multiplications in forming the link system, up to which it is solved directly
 
 
 @pytree
@@ -118,6 +118,7 @@ class Room(NamedTuple):
     detours: int = 0
     entries: int = 0
     swaps: int = 0
+    rank: int = 0  # of a small network's detours; never rounded up, as the cost is cubic in it
 
 
 def encode(graph: RoadGraph, routes: RouteSet, least: Room, spare: float) -> tuple[Choices, np.ndarray, Room]:
@@ -135,15 +136,10 @@ def encode(graph: RoadGraph, routes: RouteSet, least: Room, spare: float) -> tup
         routes.code[kept] - routes.code[reference[group[kept]]], return_index=True, return_inverse=True
     )
     entries = (incidence[kept[first]] - incidence[reference[group[kept[first]]]]).tocoo()
-    needed = Room(
-        len(kept) + 1, len(groups) + 1, len(first) + 1, entries.nnz + 1, int(size @ (size - 1)) // 2
-    )
-    fits = all(need <= have for need, have in zip(needed, least, strict=True))
-    room = (
-        least
-        if fits
-        else Room(*(max(_round_up(n * spare), have) for n, have in zip(needed, least, strict=True)))
-    )
+    needed = (len(kept) + 1, len(groups) + 1, len(first) + 1, entries.nnz + 1, int(size @ (size - 1)) // 2)
+    room, sizes = least, list(zip(needed, least, strict=False))
+    if any(need > have for need, have in sizes):
+        room = Room._make([*(max(_round_up(need * spare), have) for need, have in sizes), least.rank])
     detour = _pad(detour, room.routes, room.detours - 1)
 
     station = _pad(
@@ -154,7 +150,8 @@ def encode(graph: RoadGraph, routes: RouteSet, least: Room, spare: float) -> tup
     if max(core**2 * room.swaps / 2, links * room.routes) <= _DENSE_WORK:
         distinct = np.pad(entries.toarray().T, ((0, 0), (0, room.detours - len(first))))
         at_station = np.arange(graph.stations)[:, None] == station
-        detours = _dense_detours(distinct[:, detour], at_station, group[kept], room.swaps)
+        detours = _dense_detours(distinct[:, detour], at_station, group[kept], room)
+        room = room._replace(rank=len(detours.rows))
     else:
         owner, link, sign = (
             _pad(column, room.entries, 0) for column in (entries.row, entries.col, entries.data)
@@ -195,11 +192,12 @@ def _pad(values: np.ndarray, size: int, fill: float) -> np.ndarray:
     return padded.astype(np.int32) if padded.dtype.kind == "i" else padded
 
 
-def _dense_detours(matrix: np.ndarray, at_station: np.ndarray, group: np.ndarray, room: int) -> DenseDetours:
+def _dense_detours(matrix: np.ndarray, at_station: np.ndarray, group: np.ndarray, room: Room) -> DenseDetours:
     left, values, _ = np.linalg.svd(matrix, full_matrices=False)
     basis = left[:, values > 1e-9]
+    basis = np.pad(basis, ((0, 0), (0, max(room.rank - basis.shape[1], 0))))
     rows = basis.T @ matrix
-    swaps = np.stack([_pad(ends, room, 0) for ends in np.nonzero(np.triu(group[:, None] == group, 1))])
+    swaps = np.stack([_pad(ends, room.swaps, 0) for ends in np.nonzero(np.triu(group[:, None] == group, 1))])
     core = np.concatenate([rows, at_station])
     change, (first, second) = core[:, swaps[0]] - core[:, swaps[1]], np.triu_indices(len(core))
     return DenseDetours(matrix, basis, rows, swaps, change[first] * change[second])

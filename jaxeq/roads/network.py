@@ -1,4 +1,4 @@
-"""What only the whole network can tell, whatever the route set holds: the true gap, and who can charge where."""
+"""What only the whole network can tell, whatever the route set: the true gap, and who can charge where."""
 
 from typing import Any, NamedTuple
 
@@ -114,7 +114,7 @@ def gap_in_set(traffic: Traffic, x: RoadVariables, p: RoadParameters, prices: Ar
 def _bills(
     traffic: Traffic, x: RoadVariables, p: RoadParameters, prices: Array
 ) -> tuple[Costs, Array, Array]:
-    """The costs, and [2, lanes] what the trip table pays with each fuel, as driven and on the set's best routes."""
+    """The costs, and [fuels, lanes] what the trip table pays as driven and on the set's best routes."""
     choices = traffic.choices
     costs = traffic.costs(traffic.flows(x.share, p)[0], x.station_cost, p, prices)
     route_costs = traffic.route_costs(costs)

@@ -1,7 +1,5 @@
 """First routes, from a few rounds of shortest paths and descent on the host."""
 
-import os
-
 import numpy as np
 
 from jaxeq.parameters import RoadParameters
@@ -9,8 +7,8 @@ from jaxeq.roads.delay import Delay
 from jaxeq.roads.graph import Costs, RoadGraph
 from jaxeq.roads.routes import RouteSet
 
-_ROUNDS = int(os.environ.get("SEED", 5))
-_MOVES = int(os.environ.get("MOVES", 4))
+_ROUNDS = 5  # of shortest paths
+_MOVES = 4  # of drivers, in each round
 _FEW_CHOICES = 1024  # EV groups times stations, up to which each group gets a route through each station
 
 

@@ -132,7 +132,7 @@ def factor_traffic(
     station_cost = slope * station_flow
     response = price_response * (p.charge_kwh**2 / 1e3)[None, None]
 
-    rank, stations, suppliers = len(basis_slope), len(slope), traffic.suppliers
+    rank, suppliers = len(basis_slope), traffic.suppliers
     flow_response = partial(_flow_response, traffic, give, group_stiffness)
     to_time = flow_response(group_demand)
     to_money = flow_response(group_demand / choices.time_weight) if traffic.weighted else to_time

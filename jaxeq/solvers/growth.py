@@ -21,9 +21,9 @@ from jaxeq.solvers.problem import Layout, Point, Problem, Settings, Solution, to
 Progress = Callable[[str], None]
 
 _MAX_ROUNDS = 80
-import os
-
-T = eval(os.environ.get("GROW", "(3e-3,0.03,1,0.03,1e-3)"))
+_FIRST_ERROR, _FIRST_BARRIER = 3e-3, 0.03  # for the seed's shares, with all else cold
+_GAIN = 0.03  # by which a rough round lowers the error
+_DEAD = 1e-3  # relative excess cost at which an unused route is dropped
 
 
 class Grown(NamedTuple):
@@ -63,15 +63,15 @@ def grow(
     """
     tolerance = settings.tolerance
     graph, small = routing.graph, routing.is_dense
-    x, steps, error, cold = None, 0, T[0], small
+    x, steps, error, cold = None, 0, _FIRST_ERROR, small
     for round_number in range(1, _MAX_ROUNDS + 1):
         game = game.with_roads(routing.game)
         if x is None or cold:
             x = to_blocks(game, np.full((Layout.of(game).size, 1), np.nan))
         if not cold:
             x = game.with_drivers(x, routing.start(game.drivers(x, p)[0]))
-        rough = 0.0 if small or (error <= tolerance and not gap) else max(error * T[1], gap / 5)
-        barrier = COLD_BARRIER if cold else T[3] if round_number == 1 else max(error * T[2], 1e-13)
+        rough = 0.0 if small or (error <= tolerance and not gap) else max(error * _GAIN, gap / 5)
+        barrier = COLD_BARRIER if cold else _FIRST_BARRIER if round_number == 1 else max(error, 1e-13)
         solution, costs = jax.device_get(
             (_solve_dense if routing.is_dense else _solve_sparse)(
                 game, p, to_vector(game, x), barrier, settings, rough
@@ -100,21 +100,26 @@ def grow(
             for fuel in (graph.electric, ~graph.electric)
         )
         if progress:
-            progress(
-                f"round {round_number}: gap {reached:.1e}, miss {missing:.1e}, {len(routes):,} routes, {steps} steps"
-            )
+            progress(_describe(round_number, reached, routes, steps))
         complete = missing <= tolerance / 10
         if status == Status.CONVERGED and (reached <= gap if gap else complete and not rough):
             return grown
         if status != Status.CONVERGED and complete and (cold or status == Status.ITERATION_LIMIT):
             return grown
 
-        cold, error = small or (status == Status.STALLED and complete), min(max(missing, reached), T[0])
+        cold, error = (
+            small or (status == Status.STALLED and complete),
+            min(max(missing, reached), _FIRST_ERROR),
+        )
         if not small and status == Status.CONVERGED:
             excess = cost / np.abs(best[routes.group]).clip(1e-300) - 1
-            routes = routes.select(np.flatnonzero((excess <= T[4]) | (routes.share > 1e-6)))
+            routes = routes.select(np.flatnonzero((excess <= _DEAD) | (routes.share > 1e-6)))
         routing = routing.with_routes(RouteSet.join([routes, found]), 1 if small else 1.3)
     return grown._replace(solution=grown.solution._replace(status=np.array([Status.STALLED], np.int32)))
+
+
+def _describe(number: int, gap: float, routes: RouteSet, steps: int) -> str:
+    return f"round {number}: gap {gap:.1e}, {len(routes):,} routes, {steps} steps"
 
 
 def _excess(weight: np.ndarray, cost: np.ndarray, least: np.ndarray) -> float:
@@ -144,20 +149,18 @@ def _regrow(
     routing: Routing, game: Any, p: Any, method: Method, settings: Settings, progress: Progress | None
 ) -> Any:
     """Run a distributed method to the end, and on again from there for as long as it lacks routes."""
-    x, steps, history = None, 0, []
+    x: Any = None
+    steps, history = 0, []
     for number in range(1, _MAX_ROUNDS + 1):
-        start = (
-            None
-            if x is None
-            else Point(*[to_vector(game, game.with_drivers(x, routing.start(game.drivers(x, p)[0])))] * 2)
-        )
+        start = None
+        if x is not None:
+            vector = to_vector(game, game.with_drivers(x, routing.start(game.drivers(x, p)[0])))
+            start = Point(vector, np.zeros_like(vector))
         result = jax.device_get(solve_once(method, game, p, p, start, settings))
         steps += result.iterations
         history.append({name: rows[: result.iterations] for name, rows in (result.history or {}).items()})
         if progress:
-            progress(
-                f"round {number}: gap {result.relative_gap:.1e}, {len(routing.routes):,} routes, {steps} steps"
-            )
+            progress(_describe(number, result.relative_gap, routing.routes, steps))
         if result.status != Status.ROUTES_MISSING or number == _MAX_ROUNDS:
             break
         x = to_blocks(game, result._state.x[:, None])

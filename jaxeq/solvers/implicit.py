@@ -5,7 +5,7 @@ many steps. With R the residual of `Problem`, ∂R/∂x = diag(a) + diag(b) F′
 that a bound holds and b the rest. That is the Newton system, so its elimination serves here too.
 
 Route flows are not unique, nor is the split between two identical prosumers, so the matrix is singular in
-them. A term of 1e-9 on the diagonal picks the smallest such change, and moves unique quantities by about as little.
+them. A term of 1e-9 on the diagonal picks the smallest such change, and barely moves what is unique.
 
 The solve is refined against the Jacobian that JAX itself derives from the conditions. Where it stays
 inaccurate, or the scenario had no solution, the derivative is NaN. But a zero right side always gives zero,

@@ -24,7 +24,7 @@ JOBS = {
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "newton": NEWTON._asdict(),
-    "projected-gradient": {"tolerance": 1e-7, "max_steps": 2000, "history": False},
+    "projected-gradient": {"tolerance": 1e-9, "max_steps": 2000, "history": False},
     "splitting": {"tolerance": 1e-7, "max_steps": 5000, "history": False},
     "bidding": {
         "tolerance": 1e-7,
@@ -42,7 +42,8 @@ def read_options(name: str, given: dict[str, Any]) -> tuple[Settings, dict[str, 
     for option, value in given.items():
         if option not in _DEFAULTS[name]:
             raise InputError(
-                f"`{option}` is no override, and no option of {name}. {suggest(option, [*_DEFAULTS[name], *OVERRIDES])}"
+                f"`{option}` is no override, and no option of {name}. "
+                f"{suggest(option, [*_DEFAULTS[name], *OVERRIDES])}"
             )
         if isinstance(_DEFAULTS[name][option], bool) or isinstance(value, jax.core.Tracer):
             continue
@@ -50,7 +51,7 @@ def read_options(name: str, given: dict[str, Any]) -> tuple[Settings, dict[str, 
             value is None or np.all(np.isfinite(value) & (np.asarray(value) > 0))
         ):
             continue
-        if not isinstance(value, Real) or not 0 < value < math.inf:
+        if not isinstance(value, Real) or not 0 < float(value) < math.inf:
             raise InputError(f"`{option}` must be a positive number, not {value!r}.")
     options = _DEFAULTS[name] | given
     return Settings(options.pop("tolerance") * 1.0, options.pop("max_steps")), options

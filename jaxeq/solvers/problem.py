@@ -26,7 +26,7 @@ def regularisation(values: Array) -> Array:
 
 def first_of(outcomes: dict[Status, Array]) -> Array:
     """[lanes] The first status whose condition holds, or else that the lane is still running."""
-    status = RUNNING
+    status: Array = RUNNING
     for word, holds in reversed(outcomes.items()):
         status = jnp.where(holds, np.int32(word), status)
     return status

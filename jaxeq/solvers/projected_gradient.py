@@ -2,7 +2,7 @@
 
 Each share is scaled by a bound on its curvature, so that one step length suits all routes. A round is a
 run of FISTA steps. After it the scaling is renewed, the momentum dropped, and each station's queue raised
-by its excess flow, as in the method of multipliers.
+by its excess flow, as in the method of multipliers. A round that goes uphill is undone, and the step cut.
 """
 
 import warnings
@@ -10,18 +10,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxeq.equilibrium import Status
 from jaxeq.games import RoadGame, Supply
-from jaxeq.lanes import Array, pytree, static
+from jaxeq.lanes import Array, choose, pytree, static
 from jaxeq.roads.choices import Choices
 from jaxeq.roads.network import gap_in_set
 from jaxeq.roads.traffic import RoadVariables, Traffic
 from jaxeq.solvers.problem import Point, Problem, Settings, Solution, first_of
 from jaxeq.solvers.rounds import Round, run_rounds
 
-STEPS_PER_ROUND = 40
-_QUEUE_STIFFNESS = 1.0  # in trip costs per typical station flow
+STEPS_PER_ROUND = 100
+_QUEUE_STIFFNESS = 10.0  # in trip costs per typical station flow
 
 
 @pytree
@@ -35,31 +36,27 @@ class ProjectedGradient:
         assert isinstance(game, RoadGame)
         traffic = game.traffic
 
-        def descend(*laned: Any) -> Array:
-            """jaxopt has one step length, so each lane gets its own call."""
-            return _descend(traffic, *jax.tree.map(lambda a: a[..., None], laned))[:, 0]
-
-        def play(last: RoadVariables, _: Array) -> Round:
+        def play(state: tuple[RoadVariables, Array], _: Array) -> Round:
+            last, length = state
             queue = jnp.maximum(last.station_cost - traffic.station_delay_cost(last.station_flow, p.roads), 0)
-            share = jax.vmap(descend, in_axes=-1, out_axes=-1)(last.share, queue, p)
+            share, fell = _descend(traffic, last.share, queue, p, length)
+            share = choose(fell, share, last.share)
             flow = traffic.flows(share, p.roads)[1]
             raised = _queue(traffic, p, queue, flow)
-            x = last._replace(
-                share=share,
-                station_flow=flow,
-                station_cost=traffic.station_delay_cost(flow, p.roads) + raised,
-            )
+            station_cost = traffic.station_delay_cost(flow, p.roads) + choose(fell, raised, queue)
+            x = last._replace(share=share, station_flow=flow, station_cost=station_cost)
             gap = gap_in_set(traffic, x, p.roads, p.price)
             unsettled = jnp.max(jnp.abs(raised - queue) / traffic.trip_cost, axis=0, initial=0.0)
             outcomes = {
                 Status.CONVERGED: jnp.maximum(gap, unsettled) <= settings.tolerance,
                 Status.INFEASIBLE: problem.refuted(problem.vector(x)),
-                Status.STALLED: ~jnp.isfinite(gap),
+                Status.STALLED: length < 1e-9,
             }
-            return Round(x, first_of(outcomes), {"relative_gap": gap})
+            length = jnp.where(fell, jnp.minimum(1.5 * length, 1.0), length / 4)
+            return Round((x, length), first_of(outcomes), {"relative_gap": gap})
 
-        first = problem.variables(problem.guess() if start is None else start.x)
-        last, status, rounds, extras = run_rounds(play, first, settings.max_steps, self.history)
+        first = problem.variables(problem.guess() if start is None else start.x), jnp.ones(problem.lanes)
+        (last, _), status, rounds, extras = run_rounds(play, first, settings.max_steps, self.history)
         return Solution(problem.settle(problem.point(problem.vector(last))), status, rounds, extras)
 
 
@@ -71,8 +68,8 @@ def _queue(traffic: Traffic, p: Supply, queue: Array, flow: Array) -> Array:
     return jnp.maximum(queue + _stiffness(traffic) * (flow - p.roads.station_capacity), 0)
 
 
-def _descend(traffic: Traffic, share: Array, queue: Array, p: Supply) -> Array:
-    """One round in one lane."""
+def _descend(traffic: Traffic, share: Array, queue: Array, p: Supply, length: Array) -> tuple[Array, Array]:
+    """One round's shares, and [lanes] whether the objective (14a) fell."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*JAXopt is no longer maintained")
         import jaxopt
@@ -82,14 +79,14 @@ def _descend(traffic: Traffic, share: Array, queue: Array, p: Supply) -> Array:
     link_flows, station_flows = traffic.flows(share, roads)
     link_slope = per_minute * traffic.links.slope(link_flows, roads.link_capacity)
     station_slope = per_minute * traffic.stations.slope(station_flows, roads.station_capacity)
-    station_slope += _stiffness(traffic) * (_queue(traffic, p, queue, 1.1 * station_flows) > 0)
+    station_slope += _stiffness(traffic) * (_queue(traffic, p, queue, 1.2 * station_flows) > 0)
     curvature = choices.detours.to_routes(link_slope * choices.detours.to_links(demand, 2), 2)
     curvature += choices.from_stations(station_slope * choices.to_stations(demand))
     curvature += (
         0.1 * choices.by_route(choices.by_group(curvature) / jnp.maximum(choices.size, 1))
         + 1e-4 * traffic.trip_cost
     )
-    scale = jnp.sqrt(demand * curvature)
+    scale = jnp.sqrt(demand * curvature / length[None])
 
     def route_costs(share: Array) -> Array:
         link_flows, flows = traffic.flows(share, roads)
@@ -97,29 +94,27 @@ def _descend(traffic: Traffic, share: Array, queue: Array, p: Supply) -> Array:
         costs = traffic.route_costs(traffic.costs(link_flows, station_cost, roads, p.price))
         return costs - choices.by_route(choices.least(costs))
 
-    at_start = route_costs(share)
-
-    def objective(scaled: Array) -> tuple[Array, Array]:
-        """The rise in (14a) since the round began, by Simpson's rule, which loses no digits to its size."""
-        now = scaled / scale
-        costs, halfway = jax.vmap(route_costs)(jnp.stack([now, (now + share) / 2]))
-        return jnp.sum(demand * (now - share) * (at_start + 4 * halfway + costs)) / 6, demand * costs / scale
-
     solver = jaxopt.ProjectedGradient(
-        objective,
+        lambda scaled: (0.0, demand * route_costs(scaled / scale) / scale),  # A fixed step needs no value.
         projection=lambda scaled, _: _project(choices, scaled, 1 / scale),
         value_and_grad=True,
+        stepsize=1.0,
         maxiter=STEPS_PER_ROUND,
-        maxls=40,
-        tol=0.0,
+        tol=-1.0,
         implicit_diff=False,
         unroll=False,
     )
-    return solver.run(share * scale).params / scale
+    moved = solver.run(share * scale).params / scale
+
+    # The objective's rise is the integral of the costs along the move, which loses no digits to its size.
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    costs = jax.lax.map(lambda node: route_costs(share + (node + 1) / 2 * (moved - share)), nodes)
+    rise = jnp.sum(demand * (moved - share) * jnp.tensordot(weights, costs, 1), axis=0)
+    return moved, rise <= 1e-15 * traffic.trip_cost * jnp.sum(demand, axis=0)
 
 
 def _project(choices: Choices, point: Array, normal: Array) -> Array:
-    """The nearest y ≥ 0 with Σ normal · y = 1 in each group (Michelot): drop what falls below zero, and repeat."""
+    """The nearest y ≥ 0 with Σ normal · y = 1 by group (Michelot): drop what is negative, and repeat."""
 
     def drop(state: Any) -> Any:
         count, kept, _, _ = state

@@ -6,22 +6,23 @@ steps are short and active sets never settle. Here each share gets the diagonal 
 A damping in proportion to the gap tames the first steps, and each step is projected back on the simplices.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from jaxeq.games import MarketGame
 from jaxeq.lanes import Array
 from jaxeq.solvers.problem import REGULARISATION, Point, Problem
 
-import os
-
-_DAMPING = float(os.environ.get("DAMP", 3.0))
+_DAMPING = 3.0
 
 
 class Simplices:
     """The shares are a problem's first rows. On a small or smoothed problem all of this does nothing."""
 
     def __init__(self, problem: Problem, wanted: Array = True) -> None:
-        game, self.problem, self.wanted = problem.game, problem, wanted
+        game: Any = problem.game
+        self.problem, self.wanted = problem, wanted
         self.choices = None
         if (
             not isinstance(game, MarketGame)

@@ -5,7 +5,6 @@ answer the prosumers' prices. This is two-block ADMM, whose step is the inverse 
 `bidding` is Algorithm 1, which holds the sensitivity fixed; `splitting` adapts it for each prosumer.
 """
 
-import os
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +16,8 @@ from jaxeq.solvers.exchange import Household, Quote, clear, drive, network_only,
 from jaxeq.solvers.problem import Layout, Point, Problem, Settings, Solution, first_of
 from jaxeq.solvers.rounds import Round, run_rounds
 
-T = eval(os.environ.get("SPLIT", "(10., 5, 10., 2., 1e3, 10.)"))
+_FIRST_SENSITIVITY = 3.0  # in a prosumer's typical power per typical price
+_RANGE = 1e4  # by which adaptation may depart from that
 
 
 class _State(NamedTuple):
@@ -51,7 +51,7 @@ class Splitting:
         )
         operator, terms = network_only(market), (p.import_price, p.export_price, p.load_scale)
         power_unit, price_unit = market.variable_units.shared, market.variable_units.price
-        natural = T[0] * power_unit / price_unit * jnp.ones((1, problem.lanes))
+        natural = _FIRST_SENSITIVITY * power_unit / price_unit * jnp.ones((1, problem.lanes))
         split = Layout.of(game.roads).size if coupled else 0  # The roads' rows come first.
 
         def play(last: _State, number: Array) -> Round:
@@ -99,7 +99,7 @@ class Splitting:
             if self.adaptive:
                 factor = _adapt(jnp.abs(imbalance), spread, number)
                 factor = (
-                    jnp.clip(factor * cleared.sensitivity, natural / T[4], natural * T[4])
+                    jnp.clip(factor * cleared.sensitivity, natural / _RANGE, natural * _RANGE)
                     / cleared.sensitivity
                 )
                 cleared, charging = (
@@ -143,7 +143,10 @@ def _with_plan(problem: Problem, x: Array, planned: Any) -> Array:
 
 
 def _adapt(imbalance: Array, spread: Array, number: Array) -> Array:
-    """Give way less where the quantities disagree more than the prices, and more where it is the reverse."""
-    ratio = (T[2] * spread + 1e-14) / (imbalance + 1e-14)
-    factor = jnp.where(ratio > T[5], T[3], jnp.where(ratio < 1 / T[5], 1 / T[3], 1.0))
-    return jnp.where(number % T[1] == T[1] - 1, factor ** (1 / (1 + number / 200)), 1.0)
+    """Give way less where the quantities disagree more than the prices, and more where it is the reverse.
+
+    This acts every other round, and fades so that the rounds settle into plain ADMM.
+    """
+    ratio = (3 * spread + 1e-14) / (imbalance + 1e-14)
+    factor = jnp.where(ratio > 4, 2.0, jnp.where(ratio < 1 / 4, 0.5, 1.0))
+    return jnp.where(number % 2 == 1, factor ** (1 / (1 + (number / 200) ** 2)), 1.0)

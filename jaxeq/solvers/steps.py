@@ -15,9 +15,7 @@ from jaxeq.solvers.simplices import Simplices
 _SIDES = np.array([1.0, -1.0])[:, None, None]  # the lower bounds, then the upper
 _DIVERGED = 1e12
 _PATIENCE = 25  # steps without progress
-import os
-
-TUNE = eval(os.environ.get("TUNE", "(0.1, 0.01, 1, 0.995, 0, 0.3)"))
+_TO_BOUNDARY = 0.995
 
 
 class Iterate(NamedTuple):
@@ -114,16 +112,6 @@ class InteriorPoint:
         violation += self.simplices.gap(now.point)
         improved = violation < 0.9 * now.best
         idle = jnp.where(improved, 0, now.idle + 1)
-        if TUNE[4]:
-            jax.debug.print(
-                "{} mu {:.1e} vio {:.1e} err {:.1e} at {} size {:.1e}",
-                now.steps[0],
-                self._centrality(now.slack, now.push)[0],
-                violation[0],
-                error[0],
-                jnp.argmax(jnp.abs(self.problem.residual(now.point) * self.problem.importance)[:, 0]),
-                jnp.max(jnp.abs(x)),
-            )
         outcomes = {
             Status.CONVERGED: (error <= self.settings.tolerance) | (violation < self.rough),
             Status.INFEASIBLE: self.problem.refuted(x),
@@ -152,14 +140,14 @@ class InteriorPoint:
         reached = self._centrality(now.slack + length * d_slack, now.push + length * d_push)
         unmet = jnp.max(self._unmet(now), axis=0)
         target = mu * jnp.clip((reached / jnp.maximum(mu, 1e-300)) ** 3, 1e-4, 1.0)
-        target = jnp.maximum(target, jnp.minimum(mu * TUNE[0], TUNE[1] * unmet))
+        target = jnp.maximum(target, jnp.minimum(0.1 * mu, 0.01 * unmet))
         aim = self.floor + target[None, None] - length * d_slack * d_push
         return self._right_side(now, aim), aim
 
     def advance(self, now: Iterate, aim: Array, change: Array) -> tuple[Array, Array, Array]:
         """The next x, slacks and multipliers, just short of where one of the last two would reach zero."""
         d_slack, d_push, reach = self._follow(now, aim, change)
-        length = jnp.minimum(1.0, TUNE[3] * reach)[None]
+        length = jnp.minimum(1.0, _TO_BOUNDARY * reach)[None]
         return (
             self.simplices.project(now.point.x + length * change),
             now.slack + length[None] * d_slack,
@@ -205,7 +193,7 @@ class InteriorPoint:
         return pull[0] - pull[1] - self._imbalance(now)
 
     def _follow(self, now: Iterate, aim: Array, change: Array) -> tuple[Array, Array, Array]:
-        """The changes in slacks and multipliers that go with x's, and how far they can go and stay positive."""
+        """The changes in slacks and multipliers that go with x's, and how far they stay positive."""
         d_push = self._pull(now, aim) - now.push * self._softened(now) * _SIDES * change[None]
         lag = self._distance(now.point.x) - now.slack
         d_slack = jnp.where(self.exists, _SIDES * change[None] + lag + regularisation(now.push) * d_push, 0.0)

@@ -33,7 +33,7 @@ def connect(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('A sweep on a cluster needs Dask. Install it: pip install "jaxeq[dask]"') from None
+        raise InputError('A sweep on a cluster needs Dask. In a clone, run: pip install ".[dask]"') from None
     if not isinstance(address, str) or not address.strip():
         raise InputError(f"`scheduler` must be an address such as tcp://host:8786, not {address!r:.60}.")
     try:

@@ -1,14 +1,11 @@
 """Chunks in, rows out: the part of a sweep that runs here or on a worker."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 from jaxeq.case import Case
-from jaxeq.errors import JaxeqWarning
 from jaxeq.formats.scenarios import LABEL
-from jaxeq.model import Model, prepare_case
-from jaxeq.sweeps.batches import sweep_model
+from jaxeq.model import Model, prepare_case, sweep_model
 from jaxeq.sweeps.rows import Columns, Rows
 from jaxeq.sweeps.sources import Chunk
 
@@ -26,7 +23,5 @@ class ChunkSolver:
     def __call__(self, chunk: Chunk) -> Rows:
         overrides = {name: values for name, values in chunk.items() if name != LABEL}
         self.model = self.model or prepare_case(self.case)
-        with warnings.catch_warnings():  # The summary counts loose cones once, for all chunks.
-            warnings.filterwarnings("ignore", "The cone relaxation is loose", JaxeqWarning)
-            result, self.model = sweep_model(self.model, self.wrt, overrides | self.settings)
+        result, self.model = sweep_model(self.model, self.wrt, overrides | self.settings)
         return self.columns.rows(chunk, result)

@@ -12,11 +12,11 @@ from jaxeq.case import OVERRIDES, Case
 from jaxeq.errors import InputError
 from jaxeq.formats.scenarios import (
     LABEL,
-    _Column,
-    _column,
-    _items,
-    _own_values,
+    Column,
     item_keys,
+    item_positions,
+    own_values,
+    read_column,
     read_scenarios,
     scenario_columns,
 )
@@ -136,16 +136,16 @@ def _from_arrays(case: Case, given: list[tuple[Any, Any]], index: Any, size: int
     return Source(_inputs(case, columns), digest, lambda: (count, _is_ascii(labels)), chunks)
 
 
-def _columns(case: Case, headers: Iterable[Any]) -> list[_Column]:
-    items = {kind: _items(case, kind) for kind in ("prosumer", "station", "link", "bus")}
-    columns = [_column(position, str(header), items) for position, header in enumerate(headers)]
+def _columns(case: Case, headers: Iterable[Any]) -> list[Column]:
+    items = {kind: item_positions(case, kind) for kind in ("prosumer", "station", "link", "bus")}
+    columns = [read_column(position, str(header), items) for position, header in enumerate(headers)]
     if all(column.override == LABEL for column in columns):
         raise InputError("No column names an override. Add one, such as `charge_kwh`.")
     _refuse_repeats(columns)
     return columns
 
 
-def _refuse_repeats(columns: list[_Column]) -> None:
+def _refuse_repeats(columns: list[Column]) -> None:
     taken = set[tuple[str, int]]()
     for column in columns:
         claims = {(column.override, place) for place in column.places or (-1,)}
@@ -154,7 +154,7 @@ def _refuse_repeats(columns: list[_Column]) -> None:
         taken |= claims
 
 
-def _inputs(case: Case, columns: list[_Column]) -> tuple[Input, ...]:
+def _inputs(case: Case, columns: list[Column]) -> tuple[Input, ...]:
     inputs = []
     for column in columns:
         name = column.override
@@ -170,7 +170,7 @@ def _inputs(case: Case, columns: list[_Column]) -> tuple[Input, ...]:
     return tuple(inputs)
 
 
-def _chunk(case: Case, columns: list[_Column], arrays: list[np.ndarray], labels: np.ndarray) -> Chunk:
+def _chunk(case: Case, columns: list[Column], arrays: list[np.ndarray], labels: np.ndarray) -> Chunk:
     chunk = {LABEL: labels}
     for column, values in sorted(zip(columns, arrays, strict=True), key=lambda pair: bool(pair[0].item)):
         name = column.override
@@ -178,7 +178,7 @@ def _chunk(case: Case, columns: list[_Column], arrays: list[np.ndarray], labels:
             chunk[name] = values
             continue
         if name not in chunk:
-            chunk[name] = np.tile(_own_values(case, name), (len(labels), 1))
+            chunk[name] = np.tile(own_values(case, name), (len(labels), 1))
         chunk[name][:, list(column.places) or slice(None)] = values[:, None]
     return chunk
 

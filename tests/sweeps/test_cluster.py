@@ -121,5 +121,5 @@ def test_an_unreachable_scheduler(case, tmp_path, monkeypatch):
 
 def test_without_dask(case, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(jaxeq.InputError, match=r"jaxeq\[dask\]"):
+    with pytest.raises(jaxeq.InputError, match=r"\[dask\]"):
         jaxeq.sweep(case, {"charge_kwh": [1]}, tmp_path, scheduler="unused")

@@ -1,49 +1,38 @@
-"""`Model.sweep`: scenarios in blocks, on every core or device.
+"""Many scenarios in blocks, on every core or device.
 
 A block takes as long as its slowest member. So the first pass gives all scenarios a few active-set steps,
 and the stragglers are regrouped for some more. Only what is left then pays for the interior-point method.
 """
 
 import os
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxeq.compiling import host_jit, require_float64
+from jaxeq.compiling import host_jit
 from jaxeq.equilibrium import Equilibrium, Status
-from jaxeq.errors import JaxeqWarning
-from jaxeq.parameters import Parameters, check_names
+from jaxeq.parameters import Parameters
 from jaxeq.solvers.layer import solve_lanes, with_price_derivatives
-from jaxeq.solvers.methods import read_options
 from jaxeq.solvers.newton import active_set, newton
+from jaxeq.solvers.prepared import Prepared
 from jaxeq.solvers.problem import Layout, Point, Settings, lane_width
-from jaxeq.sweeps.scenarios import Scenarios
-
-if TYPE_CHECKING:
-    from jaxeq.model import Model
+from jaxeq.solvers.scenarios import Scenarios
 
 _ACTIVE_SET_PASSES = (3, 2, 3)  # steps
 _MAX_GROWTH = 30  # times that routes are added
 _EXAMPLES = 32  # scenarios whose shortest routes are added each time
 
 
-def sweep_model(model: "Model", wrt: Any, options: dict[str, Any]) -> tuple[Equilibrium, "Model"]:
+def solve_batches(
+    model: Prepared, scenarios: Scenarios, wrt: tuple[str, ...], settings: Settings
+) -> tuple[Equilibrium, Prepared]:
     """The results, and the model with the routes that they needed."""
-    require_float64()
-    wrt = (wrt,) if isinstance(wrt, str) else tuple(wrt)
-    settings = read_options(
-        "newton", {name: options[name] for name in options.keys() - model._parameters.by_name()}
-    )[0]
-    overrides = {name: value for name, value in options.items() if name not in Settings._fields}
-    check_names(model.case, [*overrides, *wrt])
-    sweep = _Sweep(Scenarios.of(model._parameters, overrides), wrt, settings)
-
+    sweep = _Sweep(scenarios, wrt, settings)
     pending = np.arange(sweep.scenarios.count)
     for growth in range(_MAX_GROWTH + 1):
         sweep.solve(model, pending)
@@ -51,12 +40,7 @@ def sweep_model(model: "Model", wrt: Any, options: dict[str, Any]) -> tuple[Equi
         if not len(pending) or growth == _MAX_GROWTH:
             break
         model = sweep.widen(model, pending[:: -(-len(pending) // _EXAMPLES)])
-
-    result = sweep.result
-    if loose := np.sum(result.converged & ~result.relaxation_tight):
-        message = f"The cone relaxation is loose in {loose} scenario(s), whose prices describe no real power flow. See `relaxation_tight`."
-        warnings.warn(message, JaxeqWarning, stacklevel=3)
-    return result, model
+    return sweep.result, model
 
 
 class _Sweep:
@@ -68,20 +52,20 @@ class _Sweep:
         self.scenarios, self.wrt, self.settings = scenarios, wrt, settings
         self.steps = np.zeros(scenarios.count, np.int32)
 
-    def solve(self, model: "Model", rows: np.ndarray) -> None:
+    def solve(self, model: Prepared, rows: np.ndarray) -> None:
         """Solve these scenarios on the model's routes."""
-        start, budget = model._start, self.settings.max_steps
-        if start is not None and model._routing.is_dense:
+        start, budget = model.start, self.settings.max_steps
+        if start is not None and model.routing.is_dense:
             for steps in _ACTIVE_SET_PASSES:
                 rows, start = self._pass(model, active_set, rows, start, min(steps, budget))
                 budget -= min(steps, budget)
             start = None
         self._pass(model, newton, rows, start, budget)
 
-    def widen(self, model: "Model", rows: np.ndarray) -> "Model":
+    def widen(self, model: Prepared, rows: np.ndarray) -> Prepared:
         """The model with the shortest routes at these scenarios' costs."""
-        game, result, p = model._game, self.result, self.scenarios.lanes(rows).roads
-        traffic, routing = game.roads.traffic, model._routing
+        game, result, p = model.game, self.result, self.scenarios.lanes(rows).roads
+        traffic, routing = game.roads.traffic, model.routing
         station_cost = (
             traffic.station_delay_cost(result.station_flows[rows].T, p)
             + result.queue_min[rows].T * p.value_of_time[None] / 60
@@ -89,23 +73,23 @@ class _Sweep:
         costs = traffic.costs(
             result.link_flows[rows].T, station_cost, p, game.to_suppliers(result.prices[rows].T)
         )
-        return model._with_routes(routing.extended(routing.routes, jax.device_get(costs)), 1.2)
+        return model.with_routes(routing.extended(routing.routes, jax.device_get(costs)), 1.2)
 
     def _pass(
-        self, model: "Model", method: Callable[..., Any], rows: np.ndarray, start: Point | None, steps: int
+        self, model: Prepared, method: Callable[..., Any], rows: np.ndarray, start: Point | None, steps: int
     ) -> Any:
-        """Solve `rows` from one start or one each. Returns those that ran out of steps, and where they stand."""
+        """Solve `rows` from one start or one each. Returns those out of steps, and where they stand."""
         if not len(rows):
             return rows, start
         devices = tuple(jax.local_devices())
-        size = lane_width(Layout.of(model._game).size) * len(devices)
+        size = lane_width(Layout.of(model.game).size) * len(devices)
         run, settings = _compiled(self.wrt, devices), self.settings._replace(max_steps=steps)
 
         def block(first: int) -> tuple[np.ndarray, Point]:
             lanes = np.minimum(np.arange(first, first + size), len(rows) - 1)
             starts = start and Point(*(a[:, np.minimum(lanes, a.shape[1] - 1)] for a in start))
             with jax.enable_x64(True):  # A thread does not inherit the caller's context.
-                shared = (jax.tree_util.Partial(method), model._game, model._parameters, settings)
+                shared = (jax.tree_util.Partial(method), model.game, model.parameters, settings)
                 result = jax.tree.map(np.asarray, run(shared, self.scenarios.lanes(rows[lanes]), starts))
             here = rows[first : first + size]
             self._store(here, result)

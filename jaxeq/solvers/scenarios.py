@@ -39,7 +39,7 @@ class Scenarios:
             shape = own[name].shape
             if name in by_item and len(value) > 1 and len(value) == count:
                 raise InputError(
-                    f"`{name}` has {count} values, which could be one for each scenario or one for each item. "
+                    f"`{name}` has {count} values, which could be one for each scenario or for each item. "
                     f"Give it the shape ({count}, {count}), or ({count}, 1) for one number a scenario."
                 )
             if name in lengths and value.ndim == 1:
