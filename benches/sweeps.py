@@ -1,0 +1,156 @@
+"""Sweeps, single solves and the command's start-up, against Clarabel and Moreau.
+
+Run as `python -m benches.sweeps [SECTION ...]`.
+"""
+
+import json
+import tempfile
+from collections import Counter
+from functools import cache
+
+import jax
+import numpy as np
+
+import jaxeq
+from benches import common
+from benches.common import CORES, header, row, timed, verdict, word
+
+PEER_SCRIPT = """
+import jaxeq
+from tests.reference import convex
+print(convex.solve(jaxeq.load("ieee33-4"), tolerance=1e-8).prices.tolist())
+"""
+
+
+@cache
+def prepared(name):
+    """A case's model, and the seconds that preparing it took."""
+    return common.clock(lambda: jaxeq.prepare(name))
+
+
+def draws(case, count, spread):
+    """Scenarios with ω, E_b and each renewable uniform within ±`spread` of the case's own."""
+    rng = np.random.default_rng(0)
+    centres = {
+        "value_of_time": case.drivers.value_of_time,
+        "charge_kwh": case.drivers.charge_kwh,
+        "renewable_mw": np.array([prosumer.renewable_mw for prosumer in case.prosumers]),
+    }
+    return {
+        name: centre * rng.uniform(1 - spread, 1 + spread, (count, *np.shape(centre)))
+        for name, centre in centres.items()
+    }
+
+
+def compare_sweep(name, quick, count=4096, spread=0.2, sample=32, target=None):
+    common.require("cvxpy", "clarabel")
+    from benches import conic
+
+    count, sample, repeats = (16, 3, 1) if quick else (count, sample, 3)
+    model, preparing = prepared(name)
+    scenarios = draws(model.case, count, spread)
+    run = timed(lambda: model.sweep(**scenarios), repeats)
+    statuses = np.array([word(status) for status in np.asarray(run.result.status)])
+    ours = conic.Answers(statuses[:sample], np.asarray(run.result.prices)[:sample], run.seconds / count)
+
+    cases = [model.case.with_overrides(**{k: v[i] for k, v in scenarios.items()}) for i in range(sample)]
+    exact, routes = conic.exact_answers(cases)
+    problems = conic.Sample(cases, routes)
+    solvers = {"Clarabel": problems.clarabel, "Moreau": problems.moreau}
+    if not common.version("moreau"):
+        del solvers["Moreau"]
+    found = {"jaxeq": ("default", ours)}
+    for label, solve in solvers.items():
+        tolerance = conic.loosest(solve, exact)
+        found[label] = f"{tolerance:.0e}", solve(tolerance, repeats)
+
+    print(f"{model.case.name}, {count:,} scenarios within ±{spread:.0%}: {tally(statuses)}.")
+    print(f"Preparing took {preparing:.1f} s, and compiling the sweep {run.compile_seconds:.1f} s.")
+    print(f"The peers solve the first {sample} ({tally(exact.statuses)}) on {len(routes)} routes.\n")
+    header("Solver", "Tolerance", "Scenarios/s", "Time over jaxeq's", "Price error", "Statuses that differ")
+    for label, (tolerance, answers) in found.items():
+        differing, error = answers.against(exact)
+        speed, ratio = 1 / answers.seconds, answers.seconds / ours.seconds
+        row(label, tolerance, f"{speed:,.0f}", f"{ratio:.1f}", f"{error:.1e}", differing)
+    print("\nErrors are in $/kWh, on that sample, against Clarabel at 1e-12 on the whole road network.")
+    print(f"Clarabel is charged its own solve time alone, divided by {CORES} cores.")
+    if "Moreau" not in found:
+        print("Moreau is skipped: not installed.")
+    if target:
+        right = (statuses == "converged").all() and ours.against(exact)[1] <= conic.ACCURACY
+        fast = found["Clarabel"][1].seconds >= target * ours.seconds
+        print(verdict(f"{target} times Clarabel, all converged, prices within 1e-5", right and fast))
+    print()
+
+
+def tally(statuses):
+    return ", ".join(f"{count:,} {status}" for status, count in Counter(statuses).most_common())
+
+
+def narrow(quick):
+    for name in ("ieee33-4",) if quick else ("ieee33-4", "ieee123-16"):
+        compare_sweep(name, quick, target=30)
+
+
+def wide(quick):
+    compare_sweep("ieee33-4", quick, spread=0.5)
+
+
+def siouxfalls(quick):
+    compare_sweep(common.shared("cases/siouxfalls-69.toml"), quick, count=256, sample=2 * min(CORES, 8))
+
+
+def single(quick):
+    common.require("cvxpy", "clarabel")
+    from benches import conic
+
+    model, _ = prepared("ieee33-4")
+    count, repeats = (2, 1) if quick else (16, 10)
+    drawn = draws(model.case, count, 0.2)
+    scenarios = [{name: values[k] for name, values in drawn.items()} for k in range(count)]
+    solve = jax.jit(lambda scenario: model.solve(**scenario))
+    runs = [timed(lambda s=scenario: solve(s), repeats) for scenario in jax.device_put(scenarios)]
+    ours = conic.Answers(
+        np.array([word(run.result.status) for run in runs]), np.array([run.result.prices for run in runs])
+    )
+    cases = [model.case.with_overrides(**scenario) for scenario in scenarios]
+    exact, routes = conic.exact_answers(cases)
+    clarabel = conic.Sample(cases, routes).clarabel
+    theirs = clarabel(conic.loosest(clarabel, exact), repeats)
+    seconds, peer_seconds = np.mean([run.seconds for run in runs]), theirs.seconds * CORES
+
+    print(f"ieee33-4, the mean of {count} scenarios. Compiling took {runs[0].compile_seconds:.1f} s.\n")
+    header("Solver", "ms", "Time over jaxeq's", "Price error, $/kWh", "Statuses that differ")
+    for label, answers, took in (("`model.solve`", ours, seconds), ("Clarabel", theirs, peer_seconds)):
+        differing, error = answers.against(exact)
+        row(label, f"{1e3 * took:.2f}", f"{took / seconds:.1f}", f"{error:.1e}", differing)
+    differing, error = ours.against(exact)
+    met = seconds < peer_seconds and not differing and error <= conic.ACCURACY
+    print("\n" + verdict("Faster than one Clarabel solve", met))
+
+
+def startup(quick):
+    common.require("cvxpy", "clarabel")
+    from tests.reference import convex
+
+    repeats = 1 if quick else 3
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["-m", "jaxeq", "solve", "ieee33-4"]
+        printed, first = common.run_python([*command, "--json"], folder)
+        later = min(common.run_python(command, folder)[1] for _ in range(repeats))
+        peer_runs = [common.run_python(["-c", PEER_SCRIPT], folder) for _ in range(repeats)]
+    peer_printed, peer = min(peer_runs, key=lambda run: run[1])
+    exact, prices = convex.solve(jaxeq.load("ieee33-4")).prices, json.loads(printed)["prices"]
+    header("Whole process", "Seconds", "Time over the script's", "Price error, $/kWh")
+    for label, seconds, found in (
+        ("`jaxeq solve ieee33-4`, first", first, prices),
+        ("`jaxeq solve ieee33-4`, later", later, prices),
+        ("CVXPY script", peer, json.loads(peer_printed)),
+    ):
+        row(label, f"{seconds:.2f}", f"{seconds / peer:.2f}", f"{np.abs(found - exact).max():.1e}")
+    print("\n" + verdict("A later run takes at most twice the script's time", later <= 2 * peer))
+
+
+if __name__ == "__main__":
+    sections = {section.__name__: section for section in (startup, narrow, wide, siouxfalls, single)}
+    common.main(__doc__, sections, ("cvxpy", "clarabel", "moreau"))
