@@ -1,0 +1,80 @@
+"""Large cases built in code. Their stations and prosumers are invented."""
+
+from dataclasses import replace
+
+import numpy as np
+
+import jaxeq
+from benches.common import shared
+
+WEIGHTS = {"ChicagoSketch": {"toll_weight": 0.02, "distance_weight": 0.04}}
+
+
+def city_files(name):
+    return shared(f"data/tntp/{name}_net.tntp"), shared(f"data/tntp/{name}_trips.tntp")
+
+
+def city_roads(name):
+    network, trips = city_files(name)
+    return jaxeq.Roads(
+        network=jaxeq.read_road_network(network), trips=jaxeq.read_trips(trips), **WEIGHTS.get(name, {})
+    )
+
+
+def chicago(pairs=None):
+    """Chicago Sketch on case1197, with 50 stations and 10 prosumers on its 23 kV buses.
+
+    The EVs draw about as much as the feeder's own 1.7 MW, and it always imports, so the cone is tight.
+    Given `pairs`, so many are drawn by their size, and they share a quarter of the city's trips evenly.
+    """
+    roads = city_roads("ChicagoSketch")
+    trips = roads.trips
+    zones = np.r_[trips.origin, trips.destination]
+    nodes = np.setdiff1d(roads.network.tail, np.arange(zones.max() + 1))
+    if pairs:
+        total = trips.flow.sum()
+        kept = np.sort(np.random.default_rng(0).choice(len(trips.flow), pairs, False, trips.flow / total))
+        flow = np.full(pairs, total / 4 / pairs)
+        trips = jaxeq.Trips(origin=trips.origin[kept], destination=trips.destination[kept], flow=flow)
+    market = {"renewable_mw": 0.15, "max_elastic_mw": 0.3, "utility_slope": 0.3, "reactive_mvar": 0.05}
+    prosumers = [
+        jaxeq.Prosumer(name=f"P{i}", bus=3 + 3 * i, utility=0.4 + i / 200, **market) for i in range(10)
+    ]
+    queue = {"service_min": 20.0, "max_wait_min": 10.0, "capacity": 5.0}
+    stations = [
+        jaxeq.Station(name=f"S{i}", prosumer=f"P{i % 10}", node=int(nodes[i * len(nodes) // 50]), **queue)
+        for i in range(50)
+    ]
+    feeder = jaxeq.read_feeder(shared("data/matpower/case1197.m"))
+    return jaxeq.Case(
+        name="chicago-1197",
+        drivers=jaxeq.Drivers(value_of_time=10.0, charge_kwh=20.0, ev_share=100 / trips.flow.sum()),
+        roads=replace(roads, trips=trips),
+        grid=jaxeq.Grid(network=feeder, min_voltage=0.9, max_voltage=1.1),
+        substation=jaxeq.Substation(voltage=1.04, import_price=0.37),
+        prosumers=prosumers,
+        stations=stations,
+    )
+
+
+def long_feeder(buses):
+    """ieee33-4 on a random feeder whose depth grows with its size, at a constant load and voltage drop."""
+    case, rng = jaxeq.load("ieee33-4"), np.random.default_rng(0)
+    bus = np.arange(1, buses + 1)
+    impedance = rng.uniform(0.02, 0.06, buses - 1) / buses
+    feeder = jaxeq.Feeder(
+        base_mva=1.0,
+        bus=bus,
+        slack=bus == 1,
+        load_mw=np.full(buses, 3 / buses),
+        load_mvar=np.full(buses, 1 / buses),
+        from_bus=np.maximum(bus[1:] - rng.integers(1, 20, buses - 1), 1),
+        to_bus=bus[1:],
+        resistance=impedance,
+        reactance=impedance,
+    )
+    spacing = buses // len(case.prosumers)
+    prosumers = [replace(prosumer, bus=spacing * (i + 1)) for i, prosumer in enumerate(case.prosumers)]
+    return replace(
+        case, grid=jaxeq.Grid(network=feeder, min_voltage=0.9, max_voltage=1.1), prosumers=prosumers
+    )
