@@ -151,7 +151,8 @@ def certify(
     case = as_case(case, options)
     if result is None:
         result = solve(case)
-    return milp.certify(case, result if isinstance(result, Result) else load_result(result), **options)
+    claim: Any = load_result(result) if isinstance(result, str | os.PathLike) else result
+    return milp.certify(case, claim, **options)
 
 
 def as_case(case: CaseLike, options: dict[str, Any] | None = None) -> Case:

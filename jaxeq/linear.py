@@ -9,8 +9,6 @@ import numpy as np
 
 from jaxeq.lanes import Array, contract, pytree
 
-_CONJUGATE_STEPS_PER_DIGIT = 80
-
 
 @pytree
 class LU:
@@ -98,6 +96,8 @@ def conjugate_gradients(
     which bears a slightly unsymmetric P. It stops once the residual has fallen by the factor `accuracy`.
     """
 
+    most_steps = 60 * (-np.log10(accuracy)) ** 2.5  # about 100 for a Newton step, and 3,000 for a derivative
+
     def dot(a: Array, b: Array) -> Array:
         return jnp.sum(weight * a * b, axis=0, keepdims=True)
 
@@ -117,7 +117,7 @@ def conjugate_gradients(
 
     def unfinished(state: Any) -> Array:
         count, *_, size, goal = state
-        return (count < -_CONJUGATE_STEPS_PER_DIGIT * np.log10(accuracy)) & jnp.any(size > goal)
+        return (count < most_steps) & jnp.any(size > goal)
 
     zero = jnp.zeros_like(start)
     return jax.lax.while_loop(

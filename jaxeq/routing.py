@@ -107,6 +107,28 @@ class Routing:
             routes = self.graph.extend(routes, Costs(*(np.asarray(cost)[:, lane] for cost in costs)))
         return routes
 
+    def count_new_choices(self, share: Array, unused: np.ndarray) -> int:
+        """How many of the `unused` routes would move flows in a way that swaps among used routes cannot.
+
+        Under random costs at which no such swap gains anything, only those routes differ from their group's.
+        """
+        from scipy import sparse
+        from scipy.sparse.linalg import lsqr
+
+        routes, asked = self.driven(share), self.slots[unused[: len(self.slots)]]
+        if not len(asked):
+            return 0
+        at_station = (np.ones(len(routes)), (np.arange(len(routes)), routes.station + 1))
+        rows = sparse.hstack(
+            [routes.incidence(len(self.graph.tail)), sparse.csr_array(at_station)], format="csr"
+        )
+        busiest = routes.first_by_group(-routes.share)[routes.group]
+        used = np.flatnonzero((routes.share > 1e-6) & (busiest != np.arange(len(routes))))
+        swaps, costs = rows[used] - rows[busiest[used]], np.random.default_rng(0).normal(size=rows.shape[1])
+        if len(used):
+            costs -= lsqr(swaps, swaps @ costs, atol=1e-12, btol=1e-12, iter_lim=5000)[0]
+        return int(np.sum(np.abs((rows[asked] - rows[busiest[asked]]) @ costs) > 1e-5))
+
     def in_use(self, share: Array, p: RoadParameters) -> Routes:
         """The routes that carry traffic in one scenario."""
         routes = self.driven(share)

@@ -22,7 +22,7 @@ from jaxeq.report.derivatives import derivative_columns, sensitivity_text
 from jaxeq.solvers.growth import Progress, grow
 from jaxeq.solvers.layer import solve_lanes, with_price_derivatives
 from jaxeq.solvers.newton import NEWTON
-from jaxeq.solvers.problem import Point, Problem, Solution
+from jaxeq.solvers.problem import Point, Problem, Solution, to_blocks
 
 _NOISE = 1e-7  # what rounding leaves of a pinned price's zero derivative
 _NEAR = 1e-6  # A limit is at a kink if its scaled slack and its multiplier are both below this.
@@ -101,7 +101,8 @@ def sensitivity(
         lambda a: np.asarray(a)[..., 0], _analyse(wrt, not routing.is_dense)(game, p, solution.point)
     )
     derivatives = {name: result.details[f"d_prices_d_{name}"] for name in wrt}
-    kinks = _name_kinks(case, game.grid.market.tree, near)
+    ties = routing.count_new_choices(to_blocks(game, solution.point.x).roads.share, near.roads.share)
+    kinks = _name_kinks(case, game.grid.market.tree, near, ties)
     if not all(np.isfinite(value).all() for value in derivatives.values()):
         where = f" The point is at a kink: {'; '.join(kinks)}." if kinks else ""
         raise SolveError(
@@ -165,7 +166,7 @@ def _analyse(wrt: tuple[str, ...], optimise: bool) -> Any:
     return host_jit(analyse, optimise)
 
 
-def _name_kinks(case: Case, tree: Any, near: Any) -> tuple[str, ...]:
+def _name_kinks(case: Case, tree: Any, near: Any, ties: int) -> tuple[str, ...]:
     buses = case.grid.network.bus[tree.source_bus]
     prosumers, fed = [prosumer.name for prosumer in case.prosumers], buses[tree.roots :]
     limits = [
@@ -177,6 +178,6 @@ def _name_kinks(case: Case, tree: Any, near: Any) -> tuple[str, ...]:
         (near.grid.squared_current, fed, "the current into bus {}"),
         (near.grid.imported | near.grid.exported, buses, "the substation's trade at bus {}"),
         (near.roads.station_flow, [station.name for station in case.stations], "the capacity of {}"),
-        ([near.roads.share.any()], [near.roads.share.sum()], "{} unused route(s) as short as those in use"),
+        ([ties], [ties], "{} unused route(s) as short as those in use"),
     ]
     return tuple(text.format(names[i]) for marks, names, text in limits for i in np.flatnonzero(marks))

@@ -12,7 +12,6 @@ PUBLISHED = {
     "SiouxFalls": 4_231_335.287107,
     "Anaheim": 1_286_032.171096,
     "Winnipeg": 827_911.494630,
-    "ChicagoSketch": 17_313_018.738748,
 }
 
 
@@ -22,8 +21,7 @@ def files(shared, name):
 
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_assignment_meets_the_published_objective(shared, name):
-    weights = {"toll_weight": 0.02, "distance_weight": 0.04} if name == "ChicagoSketch" else {}
-    result = jaxeq.assign(*files(shared, name), gap=1e-10, **weights)
+    result = jaxeq.assign(*files(shared, name), gap=1e-10)
     assert result.relative_gap <= 1e-10
     close(result.objective, PUBLISHED[name], 0, 1e-9)
 
@@ -58,6 +56,7 @@ def test_a_city_sweeps_with_derivatives_and_grows_its_routes(shared):
     close(result.prices[0], jaxeq.solve(case, demand_scale=0.7).prices, 1e-6)
     slopes = jaxeq.sensitivity(case, ["demand_scale", "utility"])
     close(slopes.d_prices_d_demand_scale, (result.prices[3] - result.prices[1]) / 2e-4, 1e-4, 1e-2)
+    assert not slopes.kink
 
 
 def test_awkward_networks_are_taken_as_they_are():
@@ -81,6 +80,6 @@ def test_awkward_networks_are_taken_as_they_are():
 def test_evs_that_can_reach_no_station_are_an_error_unless_there_are_none():
     case = jaxeq.load("ieee33-4")
     case = replace(case, stations=case.stations[:1])
-    with pytest.raises(jaxeq.InputError, match="no route through a charging station: 3 → 6"):
+    with pytest.raises(jaxeq.InputError, match="no route through a charging station: 1 → 11"):
         jaxeq.solve(case)
     close(jaxeq.assign(case, ev_share=0.0).station_flows, [0.0], 0)

@@ -97,9 +97,10 @@ def build_tree(feeder: Feeder, lower: np.ndarray, upper: np.ndarray, charging_bu
 
 
 def _with_spur(feeder: Feeder, lower: np.ndarray, upper: np.ndarray, charging_buses: list[int]) -> Tree:
-    """A feeder of slack buses alone gets a line to an empty bus, since a loop over no lines cannot compile."""
+    """A feeder of slack buses alone gets a line to an empty bus: a loop over no lines cannot compile."""
     count, spur = len(feeder.bus), feeder.bus.max() + 1
-    by_bus = ("load_mw", "load_mvar", "shunt_mw", "shunt_mvar")
+    names = ("load_mw", "load_mvar", "shunt_mw", "shunt_mvar")
+    by_bus: dict[str, Array] = {name: np.append(getattr(feeder, name), 0.0) for name in names}
     extended = Feeder(
         base_mva=feeder.base_mva,
         bus=np.append(feeder.bus, spur),
@@ -108,7 +109,7 @@ def _with_spur(feeder: Feeder, lower: np.ndarray, upper: np.ndarray, charging_bu
         to_bus=np.array([spur]),
         resistance=np.array([0.01]),
         reactance=np.array([0.01]),
-        **{name: np.append(getattr(feeder, name), 0.0) for name in by_bus},
+        **by_bus,
     )
     tree = build_tree(
         extended, np.append(lower, lower[0] / 2), np.append(upper, upper[0] * 2), charging_buses

@@ -1,7 +1,8 @@
 """Many scenarios in blocks, on every core or device.
 
-A block takes as long as its slowest member. So the first pass gives all scenarios a few active-set steps,
-and the stragglers are regrouped for some more. Only what is left then pays for the interior-point method.
+A block takes as long as its slowest member. So each scenario starts from a first-order prediction, the
+first pass gives it two active-set steps, and the stragglers are regrouped for more. Only what is left then
+pays for the interior-point method.
 """
 
 import os
@@ -16,6 +17,7 @@ import numpy as np
 
 from jaxeq.compiling import host_jit
 from jaxeq.equilibrium import Equilibrium, Status
+from jaxeq.lanes import Array
 from jaxeq.parameters import Parameters
 from jaxeq.solvers.layer import solve_lanes, with_price_derivatives
 from jaxeq.solvers.newton import active_set, newton
@@ -23,7 +25,10 @@ from jaxeq.solvers.prepared import Prepared
 from jaxeq.solvers.problem import Layout, Point, Settings, lane_width
 from jaxeq.solvers.scenarios import Scenarios
 
-_ACTIVE_SET_PASSES = (3, 2, 3)  # steps
+Starts = Callable[[np.ndarray], Point | None]
+"""From positions among a pass's scenarios to their starts."""
+
+_ACTIVE_SET_PASSES = (2, 2, 4)  # steps
 _MAX_GROWTH = 30  # times that routes are added
 _EXAMPLES = 32  # scenarios whose shortest routes are added each time
 
@@ -32,8 +37,7 @@ def solve_batches(
     model: Prepared, scenarios: Scenarios, wrt: tuple[str, ...], settings: Settings
 ) -> tuple[Equilibrium, Prepared]:
     """The results, and the model with the routes that they needed."""
-    sweep = _Sweep(scenarios, wrt, settings)
-    pending = np.arange(sweep.scenarios.count)
+    sweep, pending = _Sweep(scenarios, wrt, settings), np.arange(scenarios.count)
     for growth in range(_MAX_GROWTH + 1):
         sweep.solve(model, pending)
         pending = np.flatnonzero(sweep.result.status == Status.ROUTES_MISSING)
@@ -50,63 +54,88 @@ class _Sweep:
 
     def __init__(self, scenarios: Scenarios, wrt: tuple[str, ...], settings: Settings) -> None:
         self.scenarios, self.wrt, self.settings = scenarios, wrt, settings
-        self.steps = np.zeros(scenarios.count, np.int32)
+        self.steps, self.devices = np.zeros(scenarios.count, np.int32), tuple(jax.local_devices())
 
     def solve(self, model: Prepared, rows: np.ndarray) -> None:
         """Solve these scenarios on the model's routes."""
         start, budget = model.start, self.settings.max_steps
         if start is not None and model.routing.is_dense:
+            starts = self._predictor(model, start, rows)
             for steps in _ACTIVE_SET_PASSES:
-                rows, start = self._pass(model, active_set, rows, start, min(steps, budget))
+                rows, starts = self._pass(model, active_set, rows, starts, min(steps, budget))
                 budget -= min(steps, budget)
             start = None
-        self._pass(model, newton, rows, start, budget)
+        self._pass(model, newton, rows, lambda lanes: _take(start, 0 * lanes), budget)
 
     def widen(self, model: Prepared, rows: np.ndarray) -> Prepared:
         """The model with the shortest routes at these scenarios' costs."""
         game, result, p = model.game, self.result, self.scenarios.lanes(rows).roads
         traffic, routing = game.roads.traffic, model.routing
-        station_cost = (
-            traffic.station_delay_cost(result.station_flows[rows].T, p)
-            + result.queue_min[rows].T * p.value_of_time[None] / 60
-        )
+        queue_cost = result.queue_min[rows].T * p.value_of_time[None] / 60
+        station_cost = traffic.station_delay_cost(result.station_flows[rows].T, p) + queue_cost
         costs = traffic.costs(
             result.link_flows[rows].T, station_cost, p, game.to_suppliers(result.prices[rows].T)
         )
         return model.with_routes(routing.extended(routing.routes, jax.device_get(costs)), 1.2)
 
+    def _predictor(self, model: Prepared, start: Point, rows: np.ndarray) -> Starts:
+        """Starts to first order in the figures that vary, whose slopes one step of one block measures."""
+        nudged, offsets = self.scenarios.nudges(self._width(model))
+        if nudged is None:
+            return lambda lanes: _take(start, 0 * lanes)
+        moved = self._run(
+            model, active_set, nudged, _take(start, np.zeros(self._width(model), int)), Settings(0.0, 1)
+        )
+        slopes = [(after - after[:, -1:])[:, : offsets.shape[1]] for after in moved._state]
+
+        def predicted(lanes: np.ndarray) -> Point:
+            return Point(
+                *(
+                    base + np.einsum("vk,lk->vl", slope, offsets[rows[lanes]])
+                    for base, slope in zip(start, slopes, strict=True)
+                )
+            )
+
+        return predicted
+
     def _pass(
-        self, model: Prepared, method: Callable[..., Any], rows: np.ndarray, start: Point | None, steps: int
-    ) -> Any:
-        """Solve `rows` from one start or one each. Returns those out of steps, and where they stand."""
+        self, model: Prepared, method: Any, rows: np.ndarray, starts: Starts, steps: int
+    ) -> tuple[np.ndarray, Starts]:
+        """Solve `rows`. Returns those that ran out of steps, and where they stand."""
         if not len(rows):
-            return rows, start
-        devices = tuple(jax.local_devices())
-        size = lane_width(Layout.of(model.game).size) * len(devices)
-        run, settings = _compiled(self.wrt, devices), self.settings._replace(max_steps=steps)
+            return rows, starts
+        size, settings = self._width(model), self.settings._replace(max_steps=steps)
 
-        def block(first: int) -> tuple[np.ndarray, Point]:
-            lanes = np.minimum(np.arange(first, first + size), len(rows) - 1)
-            starts = start and Point(*(a[:, np.minimum(lanes, a.shape[1] - 1)] for a in start))
-            with jax.enable_x64(True):  # A thread does not inherit the caller's context.
-                shared = (jax.tree_util.Partial(method), model.game, model.parameters, settings)
-                result = jax.tree.map(np.asarray, run(shared, self.scenarios.lanes(rows[lanes]), starts))
-            here = rows[first : first + size]
+        def block(first: int) -> tuple[np.ndarray, Any]:
+            lanes, here = (
+                np.minimum(np.arange(first, first + size), len(rows) - 1),
+                rows[first : first + size],
+            )
+            result = self._run(model, method, self.scenarios.lanes(rows[lanes]), starts(lanes), settings)
             self._store(here, result)
-            stalled = np.flatnonzero(result.status[: len(here)] == Status.ITERATION_LIMIT)
-            return here[stalled], Point(*(a[:, stalled] for a in result._state))
+            unfinished = np.flatnonzero(result.status[: len(here)] == Status.ITERATION_LIMIT)
+            return here[unfinished], _take(result._state, unfinished)
 
-        blocks = [block(0)]  # It compiles, and allocates the results.
-        with ThreadPoolExecutor(_cores() if len(devices) == 1 else 2) as pool:
+        blocks = [block(0)]  # Alone, since it may compile, and allocates the results.
+        with ThreadPoolExecutor(_cores() if len(self.devices) == 1 else 2) as pool:
             try:
                 blocks += pool.map(block, range(size, len(rows), size))
             except BaseException:
                 pool.shutdown(cancel_futures=True)
                 raise
-        stalled, points = zip(*blocks, strict=True)
-        return np.concatenate(stalled), Point(
-            *(np.concatenate(parts, axis=1) for parts in zip(*points, strict=True))
-        )
+        unfinished, points = zip(*blocks, strict=True)
+        reached = Point(*(np.concatenate(parts, axis=1) for parts in zip(*points, strict=True)))
+        return np.concatenate(unfinished), partial(_take, reached)
+
+    def _width(self, model: Prepared) -> int:
+        return lane_width(Layout.of(model.game).size) * len(self.devices)
+
+    def _run(
+        self, model: Prepared, method: Any, p: Parameters, start: Point | None, settings: Settings
+    ) -> Equilibrium:
+        shared = (jax.tree_util.Partial(method), model.game, model.parameters, settings)
+        with jax.enable_x64(True):  # A thread does not inherit the caller's context.
+            return jax.tree.map(np.asarray, _compiled(self.wrt, self.devices)(shared, p, start))
 
     def _store(self, rows: np.ndarray, block: Equilibrium) -> None:
         block = replace(block, _state=None)
@@ -115,9 +144,13 @@ class _Sweep:
                 lambda a: np.empty((self.scenarios.count, *a.shape[:-1]), a.dtype), block
             )
         for whole, part in zip(jax.tree.leaves(self.result), jax.tree.leaves(block), strict=True):
-            whole[rows] = np.moveaxis(part, -1, 0)[: len(rows)]
+            whole[rows] = part.transpose(-1, *range(part.ndim - 1))[: len(rows)]
         self.steps[rows] += block.iterations[: len(rows)]
         self.result.iterations[rows] = self.steps[rows]
+
+
+def _take(point: Point | None, lanes: Array) -> Point | None:
+    return point and Point(point.x[:, lanes], point.force[:, lanes])
 
 
 @cache

@@ -26,7 +26,8 @@ ACCURACY = 1e-6
 """The largest residual of the derivative's linear system, relative to its right side."""
 
 _TIES = 10
-_MAX_REFINEMENTS = 6
+_PASS_ACCURACY = 1e-5  # of each refinement's iterative solve, on top of its preconditioner's gain
+_MAX_REFINEMENTS = 4
 
 
 @jax.custom_jvp
@@ -75,13 +76,13 @@ def _solve(transpose: bool, game: Game, laned: Any) -> Array:
     def refine(state: Any) -> Any:
         count, answer, rest, _ = state
         if transpose:
-            answer += softened * solve(rest, 1e-2 * ACCURACY, transpose=True)
+            answer += softened * solve(rest, _PASS_ACCURACY, transpose=True)
             rest = rhs - jax.vjp(forward, x)[1](answer)[0]
         else:
-            answer += solve(softened * rest, 1e-2 * ACCURACY)
+            answer += solve(softened * rest, _PASS_ACCURACY)
             rest = rhs - forward(answer)
         accurate = jnp.all(jnp.abs(rest) * problem.importance <= ACCURACY * size[None], axis=0)
-        return count + 1, answer, jnp.where(solved[None], rest, 0.0), accurate
+        return count + 1, answer, jnp.where((solved & ~accurate)[None], rest, 0.0), accurate
 
     def unfinished(state: Any) -> Array:
         return (state[0] < _MAX_REFINEMENTS) & jnp.any(solved & (size > 0) & ~state[3])

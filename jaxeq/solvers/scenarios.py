@@ -15,6 +15,7 @@ class Scenarios:
 
     base: Parameters
     values: dict[str, np.ndarray]
+    given: tuple[str, ...]  # the names that are overridden
     count: int
 
     @classmethod
@@ -47,10 +48,29 @@ class Scenarios:
             if name in lengths and value.shape[1:] not in (shape, (1,) * len(shape)):
                 raise InputError(f"`{name}` must have the shape {(count, *shape)}, not {given[name].shape}.")
             values[name] = np.broadcast_to(value, (count, *shape))
-        return cls(base, values, count)
+        return cls(base, values, tuple(sorted(given)), count)
 
     def lanes(self, rows: np.ndarray) -> Parameters:
         """These scenarios, one a lane."""
         return override(
             self.base, {name: np.ascontiguousarray(value[rows].T) for name, value in self.values.items()}
+        )
+
+    def nudges(self, lanes: int) -> tuple[Parameters | None, np.ndarray]:
+        """The base with one figure that varies nudged in each lane, and [scenarios, figures] offsets in nudges.
+
+        The last lane is the base itself. There are no parameters if more figures vary than there are lanes.
+        """
+        nudged = {name: np.repeat(value, lanes, axis=-1) for name, value in self.base.by_name().items()}
+        offsets: list[np.ndarray] = []
+        for name in self.given:
+            values, own = self.values[name].reshape(self.count, -1), nudged[name].reshape(-1, lanes)
+            for item in np.flatnonzero((values != own[None, :, -1]).any(axis=0)):
+                if len(offsets) == lanes - 1:
+                    return None, np.zeros((self.count, 0))
+                nudge = 1e-5 * (abs(own[item, -1]) or 1.0)
+                own[item, len(offsets)] += nudge
+                offsets.append((values[:, item] - own[item, -1]) / nudge)
+        return override(self.base, nudged), np.nan_to_num(
+            np.reshape(offsets, (-1, self.count)).T, posinf=0, neginf=0
         )
