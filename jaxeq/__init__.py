@@ -18,7 +18,7 @@ _HOMES = {
     ),
     "formats.results": "load_result",
     "grid.price_parts": "PriceParts",
-    "milp": "Certificate",
+    "milp": "Certificate explain_infeasibility",
     "model": "Model",
     "networks": "Feeder RoadNetwork Trips",
     "parties": "Operator RoadSide prosumer_step",
@@ -77,6 +77,7 @@ __all__ = [
     "assign",
     "bundled_cases",
     "certify",
+    "explain_infeasibility",
     "from_networkx",
     "from_pandapower",
     "init",
@@ -115,7 +116,7 @@ if TYPE_CHECKING:
     )
     from jaxeq.formats.results import load_result
     from jaxeq.grid.price_parts import PriceParts
-    from jaxeq.milp import Certificate
+    from jaxeq.milp import Certificate, explain_infeasibility
     from jaxeq.model import Model
     from jaxeq.networks import Feeder, RoadNetwork, Trips
     from jaxeq.parties import Operator, RoadSide, prosumer_step

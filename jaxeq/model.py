@@ -2,6 +2,7 @@
 
 import numbers
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -52,24 +53,14 @@ class Model:
 
         Args:
             method: `newton` or `splitting`.
-            warm_start: An earlier result of this model to start from.
+            warm_start: An earlier result of this model's `solve` to start from. Others are passed over.
             smoothing: Rounds off every limit by a barrier of this weight, for which 1e-4 to 1e-2 are useful.
                 Values and derivatives then both belong to the smoothed problem.
             **options: Overrides of the case's figures by name, `tolerance`, `max_steps` and the method's own.
         """
         p, options = self._scenario(options)
-        result = self._run(
-            "solve",
-            method,
-            self._prepared.game,
-            p,
-            self._prepared.parameters,
-            warm_start,
-            smoothing,
-            options,
-            slice(None),
-        )
-        return cast(Equilibrium, result)
+        solve = self._solver("solve", method, warm_start, smoothing, options)
+        return cast(Equilibrium, solve(p, self._prepared.parameters))
 
     def assign(
         self,
@@ -85,17 +76,10 @@ class Model:
         The methods are `newton` and `projected-gradient`.
         """
         p, options = self._scenario(options)
-        game, nothing = self._prepared.game, np.zeros((len(self._prepared.game.grid.market.suppliers), 1))
+        solve, game = self._solver("assign", method, warm_start, smoothing, options), self._prepared.game
         prices = game.to_suppliers(one_lane("prices", prices, (len(self.case.prosumers),)))
-        supply, safe = (
-            Supply(p.roads, prices, nothing),
-            Supply(self._prepared.parameters.roads, nothing, nothing),
-        )
-        rows = slice(Layout.of(game.roads).size)
-        result = cast(
-            Assignment,
-            self._run("assign", method, game.roads, supply, safe, warm_start, smoothing, options, rows),
-        )
+        flat = np.zeros(prices.shape)
+        result = solve(Supply(p.roads, prices, flat), Supply(self._prepared.parameters.roads, flat, flat))
         return replace(result, charging_mw=game.to_prosumers(result.charging_mw))
 
     def share(
@@ -112,15 +96,10 @@ class Model:
         The methods are `newton`, `splitting` and `bidding`.
         """
         p, options = self._scenario(options)
-        game, loads = (
-            self._prepared.game.grid,
-            one_lane("charging_mw", charging_mw, (len(self.case.prosumers),)),
-        )
-        demand, safe = Demand(p.grid, loads), Demand(self._prepared.parameters.grid, np.zeros(loads.shape))
-        rows = slice(-Layout.of(game).size, None)
-        return cast(
-            Sharing, self._run("share", method, game, demand, safe, warm_start, smoothing, options, rows)
-        )
+        solve = self._solver("share", method, warm_start, smoothing, options)
+        loads = one_lane("charging_mw", charging_mw, (len(self.case.prosumers),))
+        safe = Demand(self._prepared.parameters.grid, np.zeros(loads.shape))
+        return cast(Sharing, solve(Demand(p.grid, loads), safe))
 
     def sweep(self, *, wrt: tuple[str, ...] = (), **options: Any) -> Equilibrium:
         """Solve many scenarios on all cores or devices, adding routes where one needs them.
@@ -144,56 +123,56 @@ class Model:
 
     def price_parts(self, result: Equilibrium) -> PriceParts:
         """Split the prices of a result of `solve` into energy, loss, voltage and congestion. Pure."""
-        return _price_parts(
-            self._prepared.game, self._prepared.parameters, self._state_of(result, self._prepared.game).x
-        )
+        game, parameters = self._prepared.game, self._prepared.parameters
+        if (state := _state_of(result, game)) is None:
+            raise InputError(
+                "`price_parts` takes a result of this model's `solve`. Or use `jaxeq.sensitivity`."
+            )
+        return _price_parts(game, parameters, state.x)
 
     def _scenario(self, options: dict[str, Any]) -> tuple[Parameters, dict[str, Any]]:
         """The parameters with any overrides, and the options that remain."""
         require_float64()
-        base = self._prepared.parameters.by_name()
-        check_names(self.case, options.keys() & base.keys())
+        base, rest = self._prepared.parameters.by_name(), dict(options)
         values = {
-            name: one_lane(name, options[name], base[name].shape[:-1])
-            for name in options.keys() & base.keys()
+            name: one_lane(name, rest.pop(name), base[name].shape[:-1]) for name in base if name in rest
         }
-        return override(self._prepared.parameters, values), {
-            name: value for name, value in options.items() if name not in base
-        }
+        check_names(self.case, values)
+        return override(self._prepared.parameters, values), rest
 
-    def _run(
-        self,
-        job: str,
-        name: str,
-        game: Any,
-        p: Any,
-        safe: Any,
-        warm_start: Result | None,
-        smoothing: Any,
-        options: dict[str, Any],
-        rows: slice,
-    ) -> Result:
+    def _solver(
+        self, job: str, name: str, warm_start: Result | None, smoothing: Any, options: dict[str, Any]
+    ) -> Callable[[Any, Any], Any]:
+        """From one of the three games' parameters, and some that are known to be valid, to its result."""
         method, settings = choose_method(job, name, options)
-        start = None
-        if warm_start is not None:
-            start = self._state_of(warm_start, game)
-        elif name == "newton" and self._prepared.start is not None:
-            start = Point(self._prepared.start.x[rows], self._prepared.start.force[rows])
-        if isinstance(smoothing, numbers.Real) and not smoothing:
-            smoothing = None
-        if smoothing is not None and name != "newton":
-            raise InputError(f"`smoothing` needs the method newton, not {name}.")
-        smoothing = None if smoothing is None else one_lane("smoothing", smoothing, ())
-        return solve_one(method, game, p, safe, start, settings, smoothing)
+        coupled, own = self._prepared.game, self._prepared.start
+        split = Layout.of(coupled.roads).size
+        games = {
+            "solve": (coupled, slice(None)),
+            "assign": (coupled.roads, slice(split)),
+            "share": (coupled.grid, slice(split, None)),
+        }
+        game, rows = games[job]
+        start = None if warm_start is None else _state_of(warm_start, game)
+        if start is None and own is not None and name == "newton":  # The distributed methods know no answer.
+            start = Point(own.x[rows], own.force[rows])
 
-    def _state_of(self, result: Result, game: Any) -> Point:
-        size = Layout.of(game).size
-        if getattr(result, "_state", None) is None or jnp.shape(result._state.x) != (size,):
-            raise InputError(
-                "Expected the result of one scenario from the same method of this model. "
-                "Eager, saved and swept results keep no solver's state, and a batch needs `jax.vmap`."
-            )
-        return Point(result._state.x[:, None], result._state.force[:, None])
+        if smoothing is None or (isinstance(smoothing, numbers.Real) and not smoothing):
+            smoothing = None
+        elif name == "newton":
+            smoothing = one_lane("smoothing", smoothing, ())
+        else:
+            raise InputError(f"`smoothing` needs the method newton, not {name}.")
+        return lambda p, safe: solve_one(method, game, p, safe, start, settings, smoothing)
+
+
+def _state_of(result: Result, game: Any) -> Point | None:
+    """The solver's variables in a result, if it holds any of this game."""
+    if not isinstance(result, Result) or jnp.ndim(result.status):
+        raise InputError("Expected the result of one scenario. For a batch of results, use `jax.vmap`.")
+    if result._state is None or len(result._state.x) != Layout.of(game).size:
+        return None
+    return Point(result._state.x[:, None], result._state.force[:, None])
 
 
 def sweep_model(model: Model, wrt: Any, options: dict[str, Any]) -> tuple[Equilibrium, Model]:

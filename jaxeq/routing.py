@@ -62,7 +62,7 @@ class Routing:
             roads.fixed_time[:, None] * roads.minutes_per_unit,
         )
         routes, trip_cost = seed_routes(graph, links, fixed_min, delay, p)
-        choices, slots, room = encode(graph, routes, Room(), 1.05)
+        choices, slots, room = encode(graph, routes, Room(), 1)
         evs = drivers.ev_share * roads.demand_scale * roads.trips.flow.sum()
         traffic = Traffic(
             choices,

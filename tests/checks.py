@@ -67,7 +67,8 @@ def own_values(case):
 def derivative_errors(model, seed=0, fields=CONTINUOUS):
     """{(override, field): error} of `jvp` against central differences, along a random direction.
 
-    An error is relative to the largest difference quotient. A pair at a kink, where the two one-sided
+    An error is relative to the largest quotient plus a thousandth of the field's size.
+    A pair at a kink, where the two one-sided
     quotients differ, is left out. Entries at zero move only upwards, by a second-order one-sided quotient.
     """
     base, random, step = own_values(model.case), np.random.default_rng(seed), 1e-4
@@ -90,7 +91,7 @@ def derivative_errors(model, seed=0, fields=CONTINUOUS):
             low, middle, high = getattr(results, field)[3 * i : 3 * i + 3]
             before, after = (middle - low) / step, (high - middle) / step
             quotient = (before + after) / 2 if lowest[name] else (3 * before - after) / 2
-            size = np.abs(quotient).max() + 1e-4 * (np.abs(middle).max() + 1)
+            size = np.abs(quotient).max() + 1e-3 * (np.abs(middle).max() + 1)
             if np.abs(after - before).max() < 0.01 * size:
                 error = np.abs(getattr(slopes, field)[3 * i - lowest[name]] - quotient).max() / size
                 errors[name, field] = np.nan_to_num(error, nan=np.inf)

@@ -43,8 +43,9 @@ def test_a_warm_start_saves_steps(model):
     second = model.solve(charge_kwh=31.1, warm_start=first)
     assert second.converged
     assert second.iterations <= 3 < first.iterations
-    with pytest.raises(jaxeq.InputError, match="state"):
-        model.solve(warm_start=jaxeq.solve(model.case))
+    close(model.solve(charge_kwh=31.1, warm_start=jaxeq.solve(model.case)).prices, second.prices, 1e-8)
+    with pytest.raises(jaxeq.InputError, match="vmap"):
+        model.solve(warm_start=jax.tree.map(lambda a: a[None], first))
 
 
 def test_a_failed_scenario_leaves_its_batch_untouched(model):
@@ -94,7 +95,7 @@ def test_a_missing_route_is_reported_and_then_added(model):
         ("solve", {"export_price": 0.1}, "does not trade that way"),
         ("solve", {"method": "milp"}, "Choose from newton, splitting"),
         ("sweep", {"charge_kwh": [1.0, 2.0], "value_of_time": [1.0, 2.0, 3.0]}, "charge_kwh has 2"),
-        ("sweep", {"charge_kwh": [20.0] * 4, "renewable_mw": [1.0] * 4}, "one for each scenario or"),
+        ("sweep", {"charge_kwh": [20.0] * 4, "renewable_mw": [1.0] * 4}, "for each scenario or"),
         ("sweep", {"renewable_mw": np.ones((5, 3))}, r"shape \(5, 4\)"),
         ("sweep", {"charge_kwh": "much"}, "must be a number"),
     ],

@@ -52,6 +52,12 @@ class _Line(NamedTuple):
         return [[[1, 0, 0], [0, 1, 0]], [[2 * self.r, 2 * self.x, 0], [0, 0, 1]], [a, [0, 0, -self.z2]]]
 
 
+def _once(like: Array) -> Callable[[Array], Array]:
+    """Makes XLA store a value of this shape. It would repeat cheap arithmetic in each reader, but no division."""
+    one = 0 * like + 1
+    return lambda value: value / one
+
+
 def _combine(weights: Sequence[Any], rows: Any) -> Array:
     """Σ weights[j] · rows[j], for weights that are the same in all but the lanes."""
     terms = [
@@ -84,13 +90,14 @@ def _carry_answer(
         [-line.s2[None] * _AXES[2], line.r[None] * _AXES[0] + line.x[None] * _AXES[1]],
     ]
     diagonals = [(-softness, 0.0, -softness), (0.0, 1.0, 0.0), (-cone, line.s2 * line.z2 - 1, limit)]
-    pivots = []
+    pivots, once = [], _once(answer[0])
     for (a0, a1), (c0, c1), (d00, d01, d11) in zip(line.shifts(), couplings, diagonals, strict=True):
         g0, g1 = _combine(a0, answer), _combine(a1, answer)
         n00, n01, n11 = _combine(a0, g0) + d00, _combine(a1, g0) + d01, _combine(a1, g1) + d11
-        inverse = 1 / (n00 * n11 - n01**2)
-        i00, i01, i11, g0, g1 = n11 * inverse, -n01 * inverse, n00 * inverse, g0 + c0, g1 + c1
-        gain0, gain1 = _combine([i00, i01], [g0, g1]), _combine([i01, i11], [g0, g1])
+        determinant = n00 * n11 - n01**2
+        i00, i01, i11 = n11 / determinant, -n01 / determinant, n00 / determinant
+        g0, g1 = once(g0 + c0), once(g1 + c1)
+        gain0, gain1 = once(_combine([i00, i01], [g0, g1])), once(_combine([i01, i11], [g0, g1]))
         answer = answer - g0[:, None] * gain0[None] - g1[:, None] * gain1[None]
         pivots.append(_Pivot((gain0, gain1), (i00, i01, i11)))
     return answer, pivots
@@ -100,9 +107,10 @@ def _carry_offset(
     offset: Array, line: _Line, pivots: list[_Pivot], own: Any
 ) -> tuple[Array, list[Array], list[Array]]:
     """h at the parent's end, each stage's ρ = A h + ρ₀, and its w for an unchanged parent."""
-    sides, partial = [], []
+    sides, partial, once = [], [], _once(offset[0])
     for stage, ((a0, a1), pivot) in enumerate(zip(line.shifts(), pivots, strict=True)):
         first, second = _combine(a0, offset) + own[2 * stage], _combine(a1, offset) + own[2 * stage + 1]
+        first, second = once(first), once(second)
         gain0, gain1 = (gain.reshape(3, *[1] * (offset.ndim - 2), -1) for gain in pivot.gains)
         offset = offset - gain0 * first[None] - gain1 * second[None]
         sides += [first, second]
@@ -302,22 +310,20 @@ class MarketSystem:
         flexibility = pick(self._own_flexibility, market.suppliers)
         passed_on = pick(self.give.shared, market.suppliers) / flexibility
 
-        def step(offset: Array, item: Any) -> Any:
-            crosses, line, pivots = item
-            moved, *kept = _carry_offset(crosses[None] * offset, line, pivots, [0.0] * 6)
-            return (1 - crosses[None]) * offset + moved, kept
+        def step(state: Any, item: Any) -> Any:
+            (offset, slopes), (crosses, line, pivots) = state, item
+            moved, sides, partial = _carry_offset(crosses[None] * offset, line, pivots, [0.0] * 6)
+            once = _once(offset[0])
+            partial = [once(w) for w in partial]
+            slopes += sum(side[:, None] * w[None] for side, w in zip(sides, partial, strict=True))
+            return ((1 - crosses[None]) * offset + moved, slopes), (sides, partial)
 
         trunk = jax.tree.map(lambda a: a[: market.tree.trunk], (self.lines, self.pivots))
-        start, crosses = _AXES[0][:, None] * passed_on[None], market.supply_lines[:, :, None]
-        offset, (sides, partial) = jax.lax.scan(step, start, (crosses, *trunk), reverse=True)
+        start = (_AXES[0][:, None] * passed_on[None], np.eye(count)[:, :, None] / flexibility[None])
+        each_line = (market.supply_lines[:, :, None], *trunk)
+        (offset, slopes), (sides, partial) = jax.lax.scan(step, start, each_line, reverse=True)
         at_root = market.supply_root[:, :, None] * offset[0][None]
-        slopes = (
-            np.eye(count)[:, :, None] / flexibility[None]
-            + jnp.sum(
-                sum(side[:, :, None] * w[:, None] for side, w in zip(sides, partial, strict=True)), axis=0
-            )
-            + contract(at_root[:, :, None], (at_root / self.root_flexibility[:, None])[:, None])
-        )
+        slopes += contract(at_root[:, :, None], (at_root / self.root_flexibility[:, None])[:, None])
         return Response(slopes, at_root, sides, partial)
 
 

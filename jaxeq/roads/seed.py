@@ -55,11 +55,8 @@ def seed_routes(
                 length = 0.5
                 for halving in range(2, 10):
                     length += 0.5**halving * (-1 if uphill(flows + length * direction, direction) else 1)
-            share, flows, patience = (
-                share + length * change,
-                flows + length * direction,
-                patience / (1.5 * length),
-            )
+            share, flows = share + length * change, flows + length * direction
+            patience /= 1.5 * length
         return routes.with_shares(share), costs_at(flows), patience
 
     least, routes = graph.shortest_routes(costs_at(np.zeros(count + graph.stations)))
@@ -85,9 +82,7 @@ def with_near_ties(
         links, stations = (
             time * random.lognormal(0, spread, len(time)) for time in (costs.link_time, costs.station_time)
         )
-        links = np.maximum(
-            links, -costs.link_money / graph.time_weight.min()
-        )  # A subsidy must not outweigh it.
+        links = np.maximum(links, -costs.link_money / graph.time_weight.min())  # No cost may be negative.
         wider = RouteSet.join(
             [routes, graph.shortest_routes(costs._replace(link_time=links, station_time=stations))[1]]
         )

@@ -120,10 +120,8 @@ def factor_traffic(
         basis_slope = jnp.zeros((0, 0, lanes))
     else:
         first, second = (pick(detours.basis.T, rows) for rows in np.triu_indices(len(detours.rows)))
-        stand_in, basis_slope = (
-            jnp.zeros_like(demand),
-            _symmetric((first * second) @ link_slope, len(detours.rows)),
-        )
+        stand_in = jnp.zeros_like(demand)
+        basis_slope = _symmetric((first * second) @ link_slope, len(detours.rows))
     give = 1 / (diagonal.share + stand_in)
     group_stiffness = 1 / (choices.by_group(give) + (choices.size == 0))
 

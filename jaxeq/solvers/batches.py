@@ -1,8 +1,8 @@
 """Many scenarios in blocks, on every core or device.
 
-A block takes as long as its slowest member. So each scenario starts from a first-order prediction, the
-first pass gives it two active-set steps, and the stragglers are regrouped for more. Only what is left then
-pays for the interior-point method.
+A block takes as long as its slowest member. So each scenario starts from a first-order prediction, a
+block stops once most of it is solved, and the stragglers are regrouped. Only what active-set steps cannot
+solve pays for the interior-point method.
 """
 
 import os
@@ -10,17 +10,17 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
+from threading import Lock
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxeq.compiling import host_jit
 from jaxeq.equilibrium import Equilibrium, Status
 from jaxeq.lanes import Array
 from jaxeq.parameters import Parameters
-from jaxeq.solvers.layer import solve_lanes, with_price_derivatives
-from jaxeq.solvers.newton import active_set, newton
+from jaxeq.solvers.layer import Method, solve_lanes, with_price_derivatives
+from jaxeq.solvers.newton import ACTIVE_SET_STEPS, NEWTON_METHOD, active_set
 from jaxeq.solvers.prepared import Prepared
 from jaxeq.solvers.problem import Layout, Point, Settings, lane_width
 from jaxeq.solvers.scenarios import Scenarios
@@ -28,7 +28,7 @@ from jaxeq.solvers.scenarios import Scenarios
 Starts = Callable[[np.ndarray], Point | None]
 """From positions among a pass's scenarios to their starts."""
 
-_ACTIVE_SET_PASSES = (2, 2, 4)  # steps
+_STRAGGLERS = (0.2, 0.2, 0.0)  # the share of a block that each active-set pass may leave unfinished
 _MAX_GROWTH = 30  # times that routes are added
 _EXAMPLES = 32  # scenarios whose shortest routes are added each time
 
@@ -53,19 +53,22 @@ class _Sweep:
     result: Equilibrium
 
     def __init__(self, scenarios: Scenarios, wrt: tuple[str, ...], settings: Settings) -> None:
-        self.scenarios, self.wrt, self.settings = scenarios, wrt, settings
+        self.scenarios, self.wrt, self.settings, self.lock = scenarios, wrt, settings, Lock()
         self.steps, self.devices = np.zeros(scenarios.count, np.int32), tuple(jax.local_devices())
 
     def solve(self, model: Prepared, rows: np.ndarray) -> None:
         """Solve these scenarios on the model's routes."""
-        start, budget = model.start, self.settings.max_steps
+        start, budget, width = model.start, self.settings.max_steps, self._width(model)
         if start is not None and model.routing.is_dense:
             starts = self._predictor(model, start, rows)
-            for steps in _ACTIVE_SET_PASSES:
-                rows, starts = self._pass(model, active_set, rows, starts, min(steps, budget))
-                budget -= min(steps, budget)
-            start = None
-        self._pass(model, newton, rows, lambda lanes: _take(start, 0 * lanes), budget)
+            for stragglers in _STRAGGLERS:
+                stragglers *= len(rows) > width * _cores()  # With a block a core, regrouping gains nothing.
+                method = jax.tree_util.Partial(active_set, stragglers=stragglers)
+                rows, starts = self._pass(model, method, rows, starts, min(budget, ACTIVE_SET_STEPS), width)
+                if not stragglers:
+                    break
+            start, width = None, max(width // 4, len(self.devices))  # Few are left, and their steps are many.
+        self._pass(model, NEWTON_METHOD, rows, lambda lanes: _take(start, 0 * lanes), budget, width)
 
     def widen(self, model: Prepared, rows: np.ndarray) -> Prepared:
         """The model with the shortest routes at these scenarios' costs."""
@@ -84,27 +87,28 @@ class _Sweep:
         if nudged is None:
             return lambda lanes: _take(start, 0 * lanes)
         moved = self._run(
-            model, active_set, nudged, _take(start, np.zeros(self._width(model), int)), Settings(0.0, 1)
+            model,
+            jax.tree_util.Partial(active_set, stragglers=0.0),
+            nudged,
+            _take(start, np.zeros(self._width(model), int)),
+            Settings(0.0, 1),
         )
         slopes = [(after - after[:, -1:])[:, : offsets.shape[1]] for after in moved._state]
 
         def predicted(lanes: np.ndarray) -> Point:
             return Point(
-                *(
-                    base + np.einsum("vk,lk->vl", slope, offsets[rows[lanes]])
-                    for base, slope in zip(start, slopes, strict=True)
-                )
+                *(base + slope @ offsets[rows[lanes]].T for base, slope in zip(start, slopes, strict=True))
             )
 
         return predicted
 
     def _pass(
-        self, model: Prepared, method: Any, rows: np.ndarray, starts: Starts, steps: int
+        self, model: Prepared, method: Method, rows: np.ndarray, starts: Starts, steps: int, size: int
     ) -> tuple[np.ndarray, Starts]:
         """Solve `rows`. Returns those that ran out of steps, and where they stand."""
         if not len(rows):
             return rows, starts
-        size, settings = self._width(model), self.settings._replace(max_steps=steps)
+        settings = self.settings._replace(max_steps=steps)
 
         def block(first: int) -> tuple[np.ndarray, Any]:
             lanes, here = (
@@ -116,10 +120,9 @@ class _Sweep:
             unfinished = np.flatnonzero(result.status[: len(here)] == Status.ITERATION_LIMIT)
             return here[unfinished], _take(result._state, unfinished)
 
-        blocks = [block(0)]  # Alone, since it may compile, and allocates the results.
         with ThreadPoolExecutor(_cores() if len(self.devices) == 1 else 2) as pool:
             try:
-                blocks += pool.map(block, range(size, len(rows), size))
+                blocks = list(pool.map(block, range(0, len(rows), size)))
             except BaseException:
                 pool.shutdown(cancel_futures=True)
                 raise
@@ -131,18 +134,19 @@ class _Sweep:
         return lane_width(Layout.of(model.game).size) * len(self.devices)
 
     def _run(
-        self, model: Prepared, method: Any, p: Parameters, start: Point | None, settings: Settings
+        self, model: Prepared, method: Method, p: Parameters, start: Point | None, settings: Settings
     ) -> Equilibrium:
-        shared = (jax.tree_util.Partial(method), model.game, model.parameters, settings)
+        shared = (method, model.game, model.parameters, settings)
         with jax.enable_x64(True):  # A thread does not inherit the caller's context.
             return jax.tree.map(np.asarray, _compiled(self.wrt, self.devices)(shared, p, start))
 
     def _store(self, rows: np.ndarray, block: Equilibrium) -> None:
         block = replace(block, _state=None)
-        if not hasattr(self, "result"):
-            self.result = jax.tree.map(
-                lambda a: np.empty((self.scenarios.count, *a.shape[:-1]), a.dtype), block
-            )
+        with self.lock:
+            if not hasattr(self, "result"):
+                self.result = jax.tree.map(
+                    lambda a: np.empty((self.scenarios.count, *a.shape[:-1]), a.dtype), block
+                )
         for whole, part in zip(jax.tree.leaves(self.result), jax.tree.leaves(block), strict=True):
             whole[rows] = part.transpose(-1, *range(part.ndim - 1))[: len(rows)]
         self.steps[rows] += block.iterations[: len(rows)]
@@ -150,7 +154,7 @@ class _Sweep:
 
 
 def _take(point: Point | None, lanes: Array) -> Point | None:
-    return point and Point(point.x[:, lanes], point.force[:, lanes])
+    return point and Point(*(np.take(a, lanes, axis=1) for a in point))
 
 
 @cache
@@ -173,7 +177,7 @@ def _compiled(wrt: tuple[str, ...], devices: tuple[Any, ...]) -> Any:
         )
         return _roll(spread(shared, _roll(laned, -1, 0)), 0, -1)
 
-    return host_jit(run if len(devices) == 1 else sharded)
+    return jax.jit(run if len(devices) == 1 else sharded)
 
 
 def _roll(tree: Any, source: int, destination: int) -> Any:

@@ -12,7 +12,7 @@ from jaxeq.parameters import Parameters
 from jaxeq.routing import Routing
 from jaxeq.solvers.growth import Progress, grow
 from jaxeq.solvers.layer import conclude, solve_once
-from jaxeq.solvers.newton import NEWTON, newton
+from jaxeq.solvers.newton import NEWTON, NEWTON_METHOD
 from jaxeq.solvers.problem import Point, Settings, Solution, to_blocks
 
 
@@ -29,9 +29,7 @@ def best_response(
         drivers = to_blocks(roads, driven.point.x)
         loads = np.asarray(game.to_prosumers(roads.traffic.charging_mw(drivers.station_flow, p.roads)))
         demand = Demand(p.grid, loads)
-        market = jax.device_get(
-            solve_once(jax.tree_util.Partial(newton), game.grid, demand, demand, None, NEWTON)
-        )
+        market = jax.device_get(solve_once(NEWTON_METHOD, game.grid, demand, demand, None, NEWTON))
 
         failed = Status(max(driven.status[0], market.status))
         prices = market.prices if market.converged else np.full(count, np.nan)

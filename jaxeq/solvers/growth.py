@@ -11,11 +11,12 @@ import numpy as np
 from jaxeq.compiling import host_jit
 from jaxeq.equilibrium import Status
 from jaxeq.lanes import Array
+from jaxeq.parameters import RoadParameters
 from jaxeq.roads.graph import Costs
 from jaxeq.roads.routes import RouteSet
 from jaxeq.routing import Routing
 from jaxeq.solvers.layer import Method, conclude, solve_once
-from jaxeq.solvers.newton import COLD_BARRIER, interior_point
+from jaxeq.solvers.newton import COLD_BARRIER, NEWTON_METHOD, interior_point
 from jaxeq.solvers.problem import Layout, Point, Problem, Settings, Solution, to_blocks, to_vector
 
 Progress = Callable[[str], None]
@@ -61,61 +62,65 @@ def grow(
 
     In a city the early rounds are rough, as accuracy on a wrong set is wasted, and each starts from the last.
     """
-    tolerance = settings.tolerance
-    graph, small = routing.graph, routing.is_dense
-    x, steps, error, cold = None, 0, _FIRST_ERROR, small
-    for round_number in range(1, _MAX_ROUNDS + 1):
-        game = game.with_roads(routing.game)
+    x: Any = None
+    steps, error, cold, aim = 0, _FIRST_ERROR, routing.is_dense, gap / 5
+    settings = settings._replace(tolerance=gap / 100) if gap else settings
+    for number in range(1, _MAX_ROUNDS + 1):
+        game, small = game.with_roads(routing.game), routing.is_dense
         if x is None or cold:
             x = to_blocks(game, np.full((Layout.of(game).size, 1), np.nan))
         if not cold:
             x = game.with_drivers(x, routing.start(game.drivers(x, p)[0]))
-        rough = 0.0 if small or (error <= tolerance and not gap) else max(error * _GAIN, gap / 5)
-        barrier = COLD_BARRIER if cold else _FIRST_BARRIER if round_number == 1 else max(error, 1e-13)
-        solution, costs = jax.device_get(
-            (_solve_dense if routing.is_dense else _solve_sparse)(
-                game, p, to_vector(game, x), barrier, settings, rough
-            )
-        )
+        rough = aim if small or error <= settings.tolerance else max(error * _GAIN, aim)
+        barrier = COLD_BARRIER if cold else _FIRST_BARRIER if number == 1 else max(error, 1e-13)
+        solve = _solve_dense if small else _solve_sparse
+        solution, costs = jax.device_get(solve(game, p, to_vector(game, x), barrier, settings, rough))
         steps, status = steps + int(solution.steps[0]), Status(solution.status[0])
-        grown = Grown(
-            routing,
-            game,
+        solution, costs = (
             solution._replace(steps=np.array([steps], np.int32)),
             Costs(*(c[:, 0] for c in costs)),
         )
+        grown = Grown(routing, game, solution, costs)
         if status == Status.INFEASIBLE or not all(np.isfinite(c).all() for c in costs):
             return grown
 
         x = to_blocks(game, solution.point.x)
         drivers, roads, _ = game.drivers(x, p)
-        routes = routing.driven(drivers.share)
-        cost = graph.route_costs(routes, grown.costs)
-        best = routes.least_by_group(cost)
-        least, found = graph.shortest_routes(grown.costs, best - 1e-12 * np.abs(best))
-        weight = graph.demand(roads) * graph.time_weight
-        reached = _excess(weight, np.bincount(routes.group, routes.share * cost), least)
-        missing = max(
-            _excess(graph.trips * graph.time_weight * fuel, best, least)
-            for fuel in (graph.electric, ~graph.electric)
-        )
+        routes, reached, missing = _survey(routing, drivers.share, roads, costs, not small and not status)
         if progress:
-            progress(_describe(round_number, reached, routes, steps))
-        complete = missing <= tolerance / 10
+            progress(_describe(number, reached, routing.routes, steps))
+        complete = missing <= max(gap, settings.tolerance) / 10
         if status == Status.CONVERGED and (reached <= gap if gap else complete and not rough):
             return grown
         if status != Status.CONVERGED and complete and (cold or status == Status.ITERATION_LIMIT):
             return grown
 
-        cold, error = (
-            small or (status == Status.STALLED and complete),
+        aim = aim / 10 if complete and rough == aim else aim
+        error, routing = (
             min(max(missing, reached), _FIRST_ERROR),
+            routing.with_routes(routes, 1 if small else 1.3),
         )
-        if not small and status == Status.CONVERGED:
-            excess = cost / np.abs(best[routes.group]).clip(1e-300) - 1
-            routes = routes.select(np.flatnonzero((excess <= _DEAD) | (routes.share > 1e-6)))
-        routing = routing.with_routes(RouteSet.join([routes, found]), 1 if small else 1.3)
-    return grown._replace(solution=grown.solution._replace(status=np.array([Status.STALLED], np.int32)))
+        cold = small or (status == Status.STALLED and complete)
+    return grown._replace(solution=solution._replace(status=np.array([Status.STALLED], np.int32)))
+
+
+def _survey(
+    routing: Routing, share: Array, p: RoadParameters, costs: Costs, prune: bool
+) -> tuple[RouteSet, float, float]:
+    """The next round's routes, the relative gap, and the part of it that is due to missing routes."""
+    graph, routes = routing.graph, routing.driven(share)
+    cost = graph.route_costs(routes, costs)
+    best = routes.least_by_group(cost)
+    least, found = graph.shortest_routes(costs, best - 1e-12 * np.abs(best))
+    reached = _excess(
+        graph.demand(p) * graph.time_weight, np.bincount(routes.group, routes.share * cost), least
+    )
+    fuels = (graph.electric, ~graph.electric)
+    missing = max(_excess(graph.trips * graph.time_weight * fuel, best, least) for fuel in fuels)
+    if prune:
+        alive = (cost <= (best + _DEAD * np.abs(best))[routes.group]) | (routes.share > 1e-6)
+        routes = routes.select(np.flatnonzero(alive))
+    return RouteSet.join([routes, found]), reached, missing
 
 
 def _describe(number: int, gap: float, routes: RouteSet, steps: int) -> str:
@@ -136,7 +141,7 @@ def solve_growing(
     progress: Progress | None = None,
 ) -> Any:
     """The result of any JAX method on as many routes as it needs, in NumPy and with the routes in use."""
-    if isinstance(method, jax.tree_util.Partial):
+    if method is NEWTON_METHOD:
         routing, game, solution, _ = grow(routing, game, p, settings, gap, progress)
         result = jax.device_get(conclude(game, p, solution, max(settings.tolerance, gap)))
     else:

@@ -11,7 +11,7 @@ from jaxeq.case import OVERRIDES
 from jaxeq.checks import suggest
 from jaxeq.errors import InputError
 from jaxeq.solvers.layer import Method
-from jaxeq.solvers.newton import NEWTON, newton
+from jaxeq.solvers.newton import NEWTON, NEWTON_METHOD
 from jaxeq.solvers.problem import Settings
 from jaxeq.solvers.projected_gradient import ProjectedGradient
 from jaxeq.solvers.splitting import Splitting
@@ -63,7 +63,7 @@ def choose_method(job: str, name: str, given: dict[str, Any]) -> tuple[Method, S
         raise InputError(f"There is no method {name!r} here. Choose from {', '.join(JOBS[job])}.")
     settings, options = read_options(name, given)
     if name == "newton":
-        return jax.tree_util.Partial(newton), settings
+        return NEWTON_METHOD, settings
     history = int(settings.max_steps) if options["history"] else 0
     if name == "projected-gradient":
         return ProjectedGradient(history), settings

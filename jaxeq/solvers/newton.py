@@ -20,7 +20,7 @@ from jaxeq.solvers.steps import ActiveSet, InteriorPoint, Iterate
 NEWTON = Settings(tolerance=1e-9, max_steps=200)
 COLD_BARRIER = 0.1
 _WARM_BARRIER = 1e-3
-_ACTIVE_SET_STEPS, _PROJECTED_STEPS = 8, 30
+ACTIVE_SET_STEPS, _PROJECTED_STEPS = 8, 30
 _STEP_ACCURACY = 0.05  # of an iterative linear solve
 
 
@@ -32,7 +32,7 @@ def newton(problem: Problem, start: Point | None, settings: Settings) -> Solutio
     if start is None:
         return interior_point(problem, problem.guess(), COLD_BARRIER, settings)
     large = Simplices(problem).rows > 0
-    patience = jnp.minimum(settings.max_steps, _PROJECTED_STEPS if large else _ACTIVE_SET_STEPS)
+    patience = jnp.minimum(settings.max_steps, _PROJECTED_STEPS if large else ACTIVE_SET_STEPS)
     active = ActiveSet(problem, start.force, settings, patience, Simplices(problem))
 
     def attempt(state: Any) -> Any:
@@ -54,10 +54,14 @@ def newton(problem: Problem, start: Point | None, settings: Settings) -> Solutio
     ]
 
 
-def active_set(problem: Problem, start: Point | None, settings: Settings) -> Solution:
-    """Active-set steps alone."""
+NEWTON_METHOD = jax.tree_util.Partial(newton)
+"""`newton` as a pytree."""
+
+
+def active_set(problem: Problem, start: Point | None, settings: Settings, stragglers: Array) -> Solution:
+    """Active-set steps alone, until no more than the share `stragglers` of the lanes is unsolved."""
     assert start is not None
-    rule = ActiveSet(problem, start.force, settings, settings.max_steps, Simplices(problem))
+    rule = ActiveSet(problem, start.force, settings, settings.max_steps, Simplices(problem), stragglers)
     last = _run(problem, rule, Iterate.at(start.x, pairs=False))
     return last._replace(
         status=jnp.where(last.status == Status.STALLED, np.int32(Status.ITERATION_LIMIT), last.status)

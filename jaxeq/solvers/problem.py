@@ -246,5 +246,5 @@ class Problem:
 
 def lane_width(variables: int) -> int:
     """How many scenarios to solve at a time: what fits a processor's cache, or what fills an accelerator."""
-    budget = 2**15 if jax.default_backend() == "cpu" else 2**23
-    return int(2 ** np.floor(np.log2(max(budget / variables, 1 if variables > 2**13 else 32))))
+    most, budget = (128, 2**18) if jax.default_backend() == "cpu" else (2**14, 2**24)
+    return int(2 ** np.floor(np.log2(np.clip(budget / variables, 1, most))))

@@ -52,17 +52,12 @@ def _road_fields(
     integral = jnp.sum(traffic.links.integral(link_flows, p.link_capacity), 0)
     integral += jnp.sum(traffic.stations.integral(station_flows, p.station_capacity), 0)
     fields = {
-        "link_flows": _not_below(link_flows, 0.0),
+        "link_flows": link_flows - jax.lax.stop_gradient(jnp.minimum(link_flows, 0.0)),
         "link_times": link_times,
         "station_flows": station_flows,
-        "queue_min": _not_below(queue_min, 1e-6),
+        "queue_min": jnp.where(queue_min > 1e-6, queue_min, 0.0),
     }
     return fields, spent + fixed, integral + fixed
-
-
-def _not_below(values: Array, least: float) -> Array:
-    """Rounding noise round zero becomes zero, and the derivative stays as it is."""
-    return values - jax.lax.stop_gradient(jnp.where(values < least, values, 0.0))
 
 
 def _market_fields(

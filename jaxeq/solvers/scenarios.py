@@ -57,7 +57,7 @@ class Scenarios:
         )
 
     def nudges(self, lanes: int) -> tuple[Parameters | None, np.ndarray]:
-        """The base with one figure that varies nudged in each lane, and [scenarios, figures] offsets in nudges.
+        """The base with one varying figure nudged in each lane, and [scenarios, figures] offsets in nudges.
 
         The last lane is the base itself. There are no parameters if more figures vary than there are lanes.
         """
@@ -68,7 +68,7 @@ class Scenarios:
             for item in np.flatnonzero((values != own[None, :, -1]).any(axis=0)):
                 if len(offsets) == lanes - 1:
                     return None, np.zeros((self.count, 0))
-                nudge = 1e-5 * (abs(own[item, -1]) or 1.0)
+                nudge = 1e-3 * (abs(own[item, -1]) or 1.0)
                 own[item, len(offsets)] += nudge
                 offsets.append((values[:, item] - own[item, -1]) / nudge)
         return override(self.base, nudged), np.nan_to_num(

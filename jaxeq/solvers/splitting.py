@@ -17,6 +17,7 @@ from jaxeq.solvers.problem import Layout, Point, Problem, Settings, Solution, fi
 from jaxeq.solvers.rounds import Round, run_rounds
 
 _FIRST_SENSITIVITY = 3.0  # in a prosumer's typical power per typical price
+_SETBACKS = 10  # Later rounds make up for an inexact one.
 _RANGE = 1e4  # by which adaptation may depart from that
 
 
@@ -24,6 +25,7 @@ class _State(NamedTuple):
     market: Quote  # the operator's last
     charging: Quote  # the roads' last
     bids: Array
+    setbacks: Array  # rounds in which a party's own solve failed
     x: Array  # all parties' variables, put together for the result
     force: Array  # each Newton solver's own conditions there, for its next start
 
@@ -89,12 +91,13 @@ class Splitting:
             )
             error = jnp.max(jnp.maximum(jnp.abs(imbalance), spread), axis=0, initial=0.0)
             statuses = jnp.stack([solution.status for solution in solutions])
+            solved = jnp.all(statuses == Status.CONVERGED, axis=0)
+            setbacks = last.setbacks + ~solved
             x = _with_plan(problem, x, planned)
             outcomes = {
                 Status.INFEASIBLE: jnp.any(statuses == Status.INFEASIBLE, axis=0) | problem.refuted(x),
-                Status.CONVERGED: jnp.all(statuses == Status.CONVERGED, axis=0)
-                & (error <= settings.tolerance),
-                Status.STALLED: jnp.any(statuses != Status.CONVERGED, axis=0),
+                Status.CONVERGED: solved & (error <= settings.tolerance),
+                Status.STALLED: setbacks > _SETBACKS,
             }
             if self.adaptive:
                 factor = _adapt(jnp.abs(imbalance), spread, number)
@@ -111,7 +114,9 @@ class Splitting:
                 "elastic_mw": planned.elastic_mw,
                 "charging_mw": charging.mw,
             }
-            return Round(_State(cleared, charging, planned.bid, x, force), first_of(outcomes), record)
+            return Round(
+                _State(cleared, charging, planned.bid, setbacks, x, force), first_of(outcomes), record
+            )
 
         x = problem.guess() if start is None else start.x
         variables = problem.variables(x)
@@ -126,7 +131,12 @@ class Splitting:
         else:
             charging = Quote(grid.price, problem.p.charging_mw, jnp.zeros_like(sensitivity))
         first = _State(
-            Quote(grid.price, grid.shared, sensitivity), charging, grid.shared, x, jnp.zeros_like(x)
+            Quote(grid.price, grid.shared, sensitivity),
+            charging,
+            grid.shared,
+            jnp.zeros(problem.lanes, int),
+            x,
+            jnp.zeros_like(x),
         )
         last, status, rounds, extras = run_rounds(play, first, settings.max_steps, self.history)
         if not self.adaptive:

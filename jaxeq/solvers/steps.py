@@ -52,6 +52,7 @@ class ActiveSet:
     settings: Settings
     patience: Array
     simplices: Simplices
+    stragglers: Array = 0.0  # the share of the lanes that is not waited for
 
     solves = 1
 
@@ -59,7 +60,10 @@ class ActiveSet:
         """Decide which lanes have ended."""
         now = now._replace(point=self.simplices.observe(now.point))
         converged = self.problem.error(now.point) <= self.settings.tolerance
-        return now.judged({Status.CONVERGED: converged, Status.STALLED: now.age >= self.patience})
+        give_up = (now.age >= self.patience) | (
+            jnp.mean((now.status == RUNNING) & ~converged) <= self.stragglers
+        )
+        return now.judged({Status.CONVERGED: converged, Status.STALLED: give_up})
 
     def system(self, now: Iterate) -> tuple[Array, Array, Array]:
         """D, the right side, and the products slack · push aimed at, which this rule does not use."""
