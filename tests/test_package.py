@@ -33,7 +33,9 @@ def test_imports_run_one_way():
     wrong = []
     for path in (ROOT / "jaxeq").rglob("*.py"):
         part = path.relative_to(ROOT / "jaxeq").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        statements = ast.parse(path.read_text(encoding="utf-8")).body
+        run = [node for node in statements if not ast.unparse(node).startswith("if TYPE_CHECKING:")]
+        for node in ast.walk(ast.Module(run, [])):
             if part != "__init__" and isinstance(node, ast.ImportFrom) and node.module.startswith("jaxeq."):
                 other = node.module.split(".")[1]
                 if ORDER.index(other) > ORDER.index(part) or other in APART.get(part, ()):

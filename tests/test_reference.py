@@ -89,4 +89,5 @@ def test_random_cases_keep_their_sizes_and_every_trip_has_a_route():
                 case.roads.trips.origin[route.pair],
                 *heads,
             ]
-            assert not np.isin(tails[1:], roads.closed_nodes).any()
+            own_origin = {tails[0]} if route.station >= 0 else set()  # An EV may pass it once charged.
+            assert not (set(tails[1:]) - own_origin) & set(roads.closed_nodes)

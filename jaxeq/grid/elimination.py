@@ -53,7 +53,7 @@ class _Line(NamedTuple):
 
 
 def _once(like: Array) -> Callable[[Array], Array]:
-    """Makes XLA store a value of this shape. It would repeat cheap arithmetic in each reader, but no division."""
+    """Makes XLA store a value of this shape. Its readers would repeat cheap arithmetic, but no division."""
     one = 0 * like + 1
     return lambda value: value / one
 

@@ -13,6 +13,7 @@ from jaxeq.lanes import Array, pick, pytree, static, sum_into
 from jaxeq.roads.graph import RoadGraph
 from jaxeq.roads.routes import RouteSet
 
+_MOST_PADDING = 150_000  # routes, beyond which to compile again costs less than to carry them
 _DENSE_WORK = 3e6  # multiplications in forming the link system, up to which it is solved directly
 
 
@@ -111,7 +112,7 @@ class Choices:
 
 
 class Room(NamedTuple):
-    """The padded sizes. They never shrink while a set grows, so that it seldom recompiles."""
+    """The padded sizes. They seldom shrink while a set grows, so that it seldom recompiles."""
 
     routes: int = 0
     groups: int = 0
@@ -137,6 +138,8 @@ def encode(graph: RoadGraph, routes: RouteSet, least: Room, spare: float) -> tup
     )
     entries = (incidence[kept[first]] - incidence[reference[group[kept[first]]]]).tocoo()
     needed = (len(kept) + 1, len(groups) + 1, len(first) + 1, entries.nnz + 1, int(size @ (size - 1)) // 2)
+    if least.routes - _round_up(needed[0] * spare) > _MOST_PADDING:
+        least = Room()
     room, sizes = least, list(zip(needed, least, strict=False))
     if any(need > have for need, have in sizes):
         room = Room._make([*(max(_round_up(need * spare), have) for need, have in sizes), least.rank])

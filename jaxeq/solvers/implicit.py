@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from jaxeq.games import Game
 from jaxeq.lanes import Array, across_lanes
-from jaxeq.solvers.problem import REGULARISATION, Problem, lane_width, regularisation
+from jaxeq.solvers.problem import REGULARISATION, Point, Problem, lane_width, regularisation
 
 ACCURACY = 1e-6
 """The largest residual of the derivative's linear system, relative to its right side."""
@@ -31,44 +31,58 @@ _MAX_REFINEMENTS = 4
 
 
 @jax.custom_jvp
-def differentiable(game: Game, p: Any, smoothing: Array | None, x: Array, solved: Array) -> Array:
-    """x itself, as a function of p and the smoothing. `solved` marks the lanes where it is a solution."""
-    return x
+def differentiable(game: Game, p: Any, smoothing: Array | None, found: Point, solved: Array) -> Array:
+    """found.x, as a function of p and the smoothing. `solved` marks the lanes where it is a solution."""
+    return found.x
 
 
 @differentiable.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    game, p, smoothing, _, solved = primals
+    game, p, smoothing, found, solved = primals
     x = differentiable(*primals)
+    found = Point(x, found.force)
 
     def residual(p: Any, smoothing: Array | None) -> Array:
         problem = Problem.of(game, p, smoothing)
-        return problem.residual(problem.point(x))
+        return problem.residual(Point(x, _as_found(found.force, problem.point(x).force)))
 
     def jacobian(direction: Array) -> Array:
-        return _linearise(Problem.of(game, p, smoothing), x)[0](direction)
+        return _linearise(Problem.of(game, p, smoothing), found)[0](direction)
 
     def solve(transpose: bool, _: Any, rhs: Array) -> Array:
-        known = jax.lax.stop_gradient((p, smoothing, x))
+        known = jax.lax.stop_gradient((p, smoothing, found))
         return across_lanes(partial(_solve, transpose), lane_width(len(x)))(game, (*known, solved, rhs))
 
     pushed = jax.jvp(residual, (p, smoothing), tangents[1:3])[1]
     return x, jax.lax.custom_linear_solve(jacobian, -pushed, partial(solve, False), partial(solve, True))
 
 
-def _linearise(problem: Problem, x: Array) -> tuple[Any, Array, Array]:
+@jax.custom_jvp
+def _as_found(found: Array, evaluated: Array) -> Array:
+    """The solver's own conditions, with the derivative of the same conditions evaluated again.
+
+    Each evaluation rounds in its own way. At a tie the system's two sides could then disagree on whether a
+    bound holds, and it would have no solution.
+    """
+    return found
+
+
+_as_found.defjvp(lambda primals, tangents: (_as_found(*primals), tangents[1]))
+
+
+def _linearise(problem: Problem, found: Point) -> tuple[Any, Array, Array]:
     """∂R/∂x as a function, and its diagonal factors a and b."""
-    point, along = jax.linearize(problem.point, x)
-    in_x, in_force = problem.slopes(point)
+    point, along = jax.linearize(problem.point, found.x)
+    in_x, in_force = problem.slopes(Point(found.x, _as_found(found.force, point.force)))
     bounded = jnp.isfinite(problem.lower) | jnp.isfinite(problem.upper)
-    in_x += _TIES * in_force * bounded * jax.lax.stop_gradient(regularisation(x))
+    in_x += _TIES * in_force * bounded * jax.lax.stop_gradient(regularisation(found.x))
     return lambda direction: in_x * direction + in_force * along(direction).force, in_x, in_force
 
 
 def _solve(transpose: bool, game: Game, laned: Any) -> Array:
-    p, smoothing, x, solved, rhs = laned
-    problem = Problem.of(game, p, smoothing)
-    forward, in_x, in_force = _linearise(problem, x)
+    p, smoothing, found, solved, rhs = laned
+    problem, x = Problem.of(game, p, smoothing), found.x
+    forward, in_x, in_force = _linearise(problem, found)
     softened = 1 / (in_force + REGULARISATION)
     solve = problem.factor(x, jnp.maximum(in_x * softened, regularisation(x)))
     size = jnp.max(jnp.abs(rhs), axis=0)

@@ -47,7 +47,7 @@ def solve_lanes(
     start = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(a), len(valid))), start)
     laned = jax.lax.stop_gradient((p, smoothing, start, valid))
     point, evidence = across_lanes(find, lane_width(Layout.of(game).size))((method, game, settings), laned)
-    x = differentiable(game, p, smoothing, point.x, evidence["converged"])
+    x = differentiable(game, p, smoothing, point, evidence["converged"])
     return read_out(game, to_blocks(game, x), p, _state=point._replace(x=x), **evidence)
 
 

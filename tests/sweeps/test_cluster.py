@@ -6,11 +6,13 @@ import subprocess
 import sys
 from contextlib import ExitStack
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxeq
+from jaxeq.solvers import batches
 from jaxeq.sweeps import cluster
 
 distributed = pytest.importorskip("distributed")
@@ -90,9 +92,11 @@ def test_a_cluster_matches_a_local_run_even_if_a_worker_is_killed(model, dask, c
         pd.testing.assert_frame_equal(remote, local, rtol=1e-7, atol=1e-7)
         assert workers[0].poll() is not None
         assert 0 < max(queued) < 8
+        assert [*client.run(lambda: cluster._solver.cache_info().misses).values()] == [1]
+        programs = client.run(lambda: batches._compiled((), tuple(jax.local_devices()))._cache_size())
         pd.testing.assert_frame_equal(run("calm", client=client), local, rtol=1e-7, atol=1e-7)
-        (unpickled,) = client.run(lambda: cluster._solver.cache_info().misses).values()
-        assert unpickled == 1
+        assert [*programs.values()] == [1]
+        assert client.run(lambda: batches._compiled((), tuple(jax.local_devices()))._cache_size()) == programs
     finally:
         for worker in workers:
             worker.kill()
