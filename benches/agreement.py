@@ -87,7 +87,7 @@ def compare(seed):
     case = random_case(seed)
     model, reference = padded_model(case, ROOMS[seed % 4]), convex.solve(case)
     result = jax.device_get(model.solve())
-    outcome, errors = (jaxeq.Status(int(result.status)).word, reference.status), {}
+    outcome, errors = (jaxeq.Status(result.status).word, reference.status), {}
     if not (result.converged and reference.converged):
         return outcome, errors
 

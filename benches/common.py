@@ -138,7 +138,7 @@ def peak_mib():
 
 
 def word(status):
-    return jaxeq.Status(int(status)).word
+    return jaxeq.Status(status).word
 
 
 def header(*names):

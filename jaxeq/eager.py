@@ -188,7 +188,7 @@ def _deliver(subject: Case | Roads, result: R, method: str, throw: bool) -> R:
             warnings.warn(report.loose_cone_message(subject, result), JaxeqWarning, stacklevel=3)
         return result
 
-    status, reasons = Status(int(result.status)), []
+    status, reasons = Status(result.status), []
     undecided = status in (Status.STALLED, Status.ITERATION_LIMIT)
     if (
         isinstance(subject, Case)

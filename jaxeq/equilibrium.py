@@ -22,6 +22,11 @@ class Status(IntEnum):
     TIME_LIMIT = 7
     INTERRUPTED = 8
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """`Status(result.status)` takes the scalar arrays that results hold."""
+        return cls(int(value)) if getattr(value, "shape", None) == () else None
+
     @property
     def word(self) -> str:
         """The status as JSON and CSV files spell it."""

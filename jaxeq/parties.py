@@ -118,5 +118,5 @@ def _positive(sensitivity: Any, shape: tuple[int, ...]) -> Any:
 
 def _checked(quote: Quote, status: Any, failure: str) -> Quote:
     if status != Status.CONVERGED:
-        raise SolveError(f"{failure} {Status(int(status)).message}")
+        raise SolveError(f"{failure} {Status(status).message}")
     return Quote(*(np.asarray(column)[:, 0] for column in quote))

@@ -16,6 +16,12 @@ from tests.checks import close, own_values, quietly
 from tests.reference import convex
 
 
+def test_a_status_is_read_from_any_scalar_array():
+    assert Status(jax.numpy.array(1)) is Status(np.array(1)) is Status.INFEASIBLE
+    with pytest.raises(ValueError, match="77"):
+        Status(jax.numpy.array(77))
+
+
 @settings(max_examples=15)
 @given(st.integers(0, 2**32))
 def test_any_overrides_give_the_equilibrium_of_the_overridden_case(model, seed):
@@ -51,7 +57,7 @@ def test_a_warm_start_saves_steps(model):
 def test_a_failed_scenario_leaves_its_batch_untouched(model):
     charge = np.array([18.0, 200.0, np.nan, -1.0, 33.0])
     batch = jax.jit(jax.vmap(lambda kwh: model.solve(charge_kwh=kwh)))(charge)
-    words = [Status(int(status)).word for status in batch.status]
+    words = [Status(status).word for status in batch.status]
     assert words == ["converged", "infeasible", "invalid_input", "invalid_input", "converged"]
     assert batch.iterations[1] < 30
     for i in (0, 4):

@@ -36,7 +36,7 @@ def test_bundled_cases_meet_their_expected_answers(shared, name):
 def test_random_cases_agree_with_clarabel_and_a_power_flow(seed):
     case = random_case(seed)
     result, reference = quietly(jaxeq.solve, case, throw=False), convex.solve(case)
-    assert Status(int(result.status)).word == reference.status
+    assert Status(result.status).word == reference.status
     if not reference.converged:
         assert result.iterations < 40
         return

@@ -44,7 +44,7 @@ def best_response(out: Folder) -> None:
             axes.plot(np.arange(len(history)) + 1, history, ".-", label=names)
             axes.set(xlabel="round", ylabel=label)
             axes.locator_params(axis="x", integer=True)
-        upper.set_title(f"{method}: {jaxeq.Status(int(result.status)).word} in round {result.iterations}")
+        upper.set_title(f"{method}: {jaxeq.Status(result.status).word} in round {result.iterations}")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     out.figure("oscillation", figure)
 
@@ -96,4 +96,4 @@ def solve_milp(case: jaxeq.Case, method: str, **options: Any) -> jaxeq.Equilibri
 def verdict(result: jaxeq.Equilibrium, exact: jaxeq.Equilibrium) -> dict[str, Any]:
     """How a method ended and, if with an answer, its largest price error."""
     error = np.abs(result.prices - exact.prices).max() if result.converged else np.nan
-    return {"status": jaxeq.Status(int(result.status)).word, "price_error_usd_per_kwh": error}
+    return {"status": jaxeq.Status(result.status).word, "price_error_usd_per_kwh": error}

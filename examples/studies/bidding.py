@@ -31,7 +31,7 @@ def run(out: Folder) -> None:
             {
                 "variant": variant,
                 "sensitivity": sensitivity,
-                "status": jaxeq.Status(int(result.status)).word,
+                "status": jaxeq.Status(result.status).word,
                 "rounds": int(result.iterations),
                 "price_error_usd_per_kwh": np.abs(result.prices - central.prices).max(),
                 "elastic_error_mw": np.abs(result.elastic_mw - central.elastic_mw).max(),

@@ -40,7 +40,7 @@ def to_dict(result: Result) -> dict[str, Any]:
     if kind is None or np.ndim(result.status):
         raise InputError("Expected the result of one solve. A sweep holds many: pick one scenario first.")
     values = {f.name: getattr(result, f.name) for f in fields(result) if not f.name.startswith("_")}
-    values["status"] = Status(int(result.status)).word
+    values["status"] = Status(result.status).word
     return {"format": FORMAT, "kind": kind} | strict_json(values)
 
 

@@ -161,7 +161,7 @@ class _Audit:
             other = solve(
                 self.case, tolerance=_MILP_TOLERANCE, time_limit=self.clock.remaining(), progress=progress
             )
-            status = Status(int(other.status))
+            status = Status(other.status)
         except NoAnswer as stop:
             status = stop.status
         if status is Status.INTERRUPTED:

@@ -36,7 +36,7 @@ class View:
 
     @property
     def status(self) -> Status:
-        return Status(int(self.result.status))
+        return Status(self.result.status)
 
     @property
     def traffic(self) -> Assignment | Equilibrium | None:
