@@ -94,8 +94,11 @@ def _units(
         pair(power[n:] ** 2, impedance * price),
         pair(np.full_like(impedance, 0.1), voltage_price),
     )
+    # The buses share one voltage price. Were each to get it whole, their barriers would add up, and make it
+    # pay to waste power just to keep the voltages away from their limits.
+    at_bus = pair(voltage[0], voltage_price / len(impedance))
     units = GridVariables(
-        *[line, line, current, voltage],
+        *[line, line, current, at_bus],
         *[line[::-1], line[::-1], voltage[::-1], current[::-1]],
         *[root, root, root[::-1]],
         *[prosumer, prosumer, prosumer, prosumer, prosumer[::-1]],

@@ -29,16 +29,16 @@ SIZES = (
 FAULTS = ("stations", "voltage", "rating", "supply", "trade")
 
 
-def random_case(seed):
-    """A small coupled case. About one in seven has a limit that cannot be met; its name ends in the cause."""
-    rng, size = np.random.default_rng(seed), SIZES[seed % 4]
+def random_case(seed, size=None):
+    """A coupled case. About one in seven has a limit that cannot be met; its name ends in the cause."""
+    rng, size = np.random.default_rng(seed), size or SIZES[seed % 4]
     fault = str(rng.choice(FAULTS)) if rng.random() < 0.14 else None
     roads, core = _roads(rng, size)
     feeder, below, tree = _feeder(rng, size)
 
     no_evs = fault != "stations" and rng.random() < 0.08
     trips, charge_kwh = roads.trips.flow.sum() * roads.demand_scale, rng.uniform(10, 40)
-    evs = 0.0 if no_evs else size.prosumers * rng.uniform(0.15, 0.6) * 1000 / charge_kwh
+    evs = 0.0 if no_evs else min(size.prosumers, 20) * rng.uniform(0.15, 0.6) * 1000 / charge_kwh
     drivers = Drivers(value_of_time=rng.uniform(5, 25), charge_kwh=charge_kwh, ev_share=evs / trips)
     owners = rng.integers(size.prosumers, size=size.stations)
     stations, spread = _stations(rng, roads.network, core, owners, evs, fault)
@@ -87,7 +87,7 @@ def _some(rng, size, cases, entries):
 
 def _numbers(rng, count):
     return (
-        rng.choice(np.arange(1, 1000), count, replace=False)
+        rng.choice(np.arange(1, max(1000, 2 * count)), count, replace=False)
         if rng.random() < 0.5
         else np.arange(1, count + 1)
     )
