@@ -11,8 +11,9 @@ import numpy as np
 
 import jaxeq
 from benches import common, frank_wolfe
-from benches.city_cases import WEIGHTS, chicago, city_files, city_roads, long_feeder
+from benches.city_cases import WEIGHTS, chicago, city_files, city_roads
 from benches.common import header, in_child, row, verdict, word
+from tests.reference.random_cases import long_feeder
 
 
 def beckmann(roads, flows):

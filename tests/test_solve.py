@@ -9,7 +9,7 @@ import jaxeq
 from jaxeq import Status
 from tests.checks import BUNDLED, close, expected, quietly
 from tests.reference import convex, power_flow
-from tests.reference.random_cases import random_case
+from tests.reference.random_cases import Size, long_feeder, random_case
 
 
 @pytest.mark.parametrize("name", BUNDLED)
@@ -47,6 +47,18 @@ def test_random_cases_agree_with_clarabel_and_a_power_flow(seed):
         close(result.potential, reference.potential, 1e-3, 1e-7)
         for field in ("line_mw", "line_mvar", "squared_currents", "queue_min"):
             close(getattr(result, field), getattr(reference, field), 2e-3, 1e-3, field)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [long_feeder(1000), random_case(19, Size(600, 1, 600, 300, 12, 8, 22, 8))],
+    ids=["many buses in series", "many small lines and prosumers"],
+)
+def test_large_feeders_take_few_steps(case):
+    result = jaxeq.solve(case)
+    assert result.iterations < 80
+    close(result.prices, convex.solve(case).prices, 1e-5)
+    close(result.voltages, power_flow.voltages(case, result), 1e-6)
 
 
 @pytest.mark.parametrize("name", ["case18", "case70da", "case141", "case1197"])

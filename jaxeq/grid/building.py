@@ -90,10 +90,11 @@ def _units(
         return tuple(np.array(a) for a in np.broadcast_arrays(quantity, cost))
 
     line, root, prosumer = pair(power[n:], price), pair(power[:n], price), pair(own[:, None] / 2, price)
-    current, voltage = (
-        pair(power[n:] ** 2, impedance * price),
-        pair(np.full_like(impedance, 0.1), voltage_price),
-    )
+    # A small line's current is sized by the power that it could waste. By its own flow, the cone's barrier
+    # would be so thin that it blocked the steps of the whole feeder. A rating must still be resolved.
+    wasteful = np.minimum(0.1 * total / len(impedance) / impedance, 1e4 * tree.max_squared_current)
+    current = pair(np.maximum(power[n:] ** 2, wasteful), impedance * price)
+    voltage = pair(np.full_like(impedance, 0.1), voltage_price)
     # The buses share one voltage price. Were each to get it whole, their barriers would add up, and make it
     # pay to waste power just to keep the voltages away from their limits.
     at_bus = pair(voltage[0], voltage_price / len(impedance))

@@ -67,13 +67,10 @@ def _market_fields(
     price, reactive_price, voltage = market.by_bus(x)
     along, across, _ = market.currents(x)
     least_current = x.active * along + x.reactive * across
-    current = jnp.where(tree.squared_impedance > 0, x.squared_current, least_current)
-    slack = (
-        jnp.sqrt(tree.squared_impedance)
-        * (current - least_current)
-        * x.squared_voltage
-        / pick(voltage, tree.parent)
-    )
+    waste = jnp.sqrt(tree.squared_impedance) * (x.squared_current - least_current)
+    slack = waste * x.squared_voltage / pick(voltage, tree.parent)
+    # With next to no impedance, a current has next to no cost, and the solver does not press it down.
+    current = jnp.where(waste > TIGHT_MVA / 100, x.squared_current, least_current)
     cone_slack = jax.lax.stop_gradient(jnp.max(slack, 0, initial=0.0))
 
     def at_from_end(arriving: Array, loss: Array) -> Array:

@@ -61,9 +61,9 @@ def solve_on(client: Any, solver: "ChunkSolver", chunks: Iterable["Chunk"]) -> G
             key = f"jaxeq-sweep-{uuid.uuid4().hex}"
             pending.append(client.submit(_solve_chunk, __version__, job, pickle.dumps(chunk), key=key))
             for _ in range(len(pending) - min(2 * len(client.nthreads()) + 1, _MAX_IN_FLIGHT)):
-                yield _result(client, pending.popleft())
+                yield _first_result(client, pending)
         for _ in range(len(pending)):
-            yield _result(client, pending.popleft())
+            yield _first_result(client, pending)
     except (OSError, CancelledError, KilledWorker, ImportError) as error:
         raise InputError(
             f"The cluster failed ({type(error).__name__}: {error}). Check that it runs, and that it has "
@@ -74,12 +74,14 @@ def solve_on(client: Any, solver: "ChunkSolver", chunks: Iterable["Chunk"]) -> G
             future.release()
 
 
-def _result(client: Any, future: Any) -> "Rows":
-    """Wait for as long as the cluster has workers."""
+def _first_result(client: Any, pending: deque[Any]) -> "Rows":
+    """Wait for as long as the cluster has workers. A task that fails stays pending, and so is withdrawn."""
     staffed, warned = monotonic(), False
     while monotonic() - staffed < _DESERTED_SECONDS:
         with suppress(TimeoutError):
-            return future.result(timeout=_POLL_SECONDS)
+            rows = pending[0].result(timeout=_POLL_SECONDS)
+            pending.popleft().release()
+            return rows
         if client.nthreads():
             staffed = monotonic()
         elif not warned:

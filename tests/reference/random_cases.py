@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeq.case import MINUTES_PER_UNIT, Case, Drivers, Grid, Preference, Prosumer, Roads, Station, Substation
+from jaxeq.formats import load
 from jaxeq.networks import Feeder, RoadNetwork, Trips
 
 
@@ -78,6 +79,27 @@ def random_case(seed, size=None):
         stations=stations,
         preferences=_preferences(rng, roads.trips),
     )
+
+
+def long_feeder(buses):
+    """ieee33-4 on a random feeder whose depth grows with its size, at a constant load and voltage drop."""
+    case, rng = load("ieee33-4"), np.random.default_rng(0)
+    bus = np.arange(1, buses + 1)
+    impedance = rng.uniform(0.02, 0.06, buses - 1) / buses
+    feeder = Feeder(
+        base_mva=1.0,
+        bus=bus,
+        slack=bus == 1,
+        load_mw=np.full(buses, 3 / buses),
+        load_mvar=np.full(buses, 1 / buses),
+        from_bus=np.maximum(bus[1:] - rng.integers(1, 20, buses - 1), 1),
+        to_bus=bus[1:],
+        resistance=impedance,
+        reactance=impedance,
+    )
+    spacing = buses // len(case.prosumers)
+    prosumers = [replace(prosumer, bus=spacing * (i + 1)) for i, prosumer in enumerate(case.prosumers)]
+    return replace(case, grid=Grid(network=feeder, min_voltage=0.9, max_voltage=1.1), prosumers=prosumers)
 
 
 def _some(rng, size, cases, entries):
