@@ -29,6 +29,12 @@ def host_jit(function: Callable[..., Any], optimise: bool = True) -> Any:
     return jax.jit(function, compiler_options=options)
 
 
+def block_jit(function: Callable[..., Any]) -> Any:
+    """`jax.jit` for a block of scenarios. Each core has its own block, and so splits no loop with another."""
+    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
+    return jax.jit(function, compiler_options=options)
+
+
 def nestable_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`host_jit` when called from plain Python, and `jax.jit` inside a transform."""
     outermost, nested = host_jit(function), jax.jit(function)

@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeq.compiling import block_jit
 from jaxeq.equilibrium import Equilibrium, Status
 from jaxeq.lanes import Array
 from jaxeq.parameters import Parameters
@@ -28,7 +29,7 @@ from jaxeq.solvers.scenarios import Scenarios
 Starts = Callable[[np.ndarray], Point | None]
 """From positions among a pass's scenarios to their starts."""
 
-_STRAGGLERS = (0.2, 0.2, 0.0)  # the share of a block that each active-set pass may leave unfinished
+_STRAGGLERS = (0.45, 0.45, 0.3, 0.0)  # the share of a block that each active-set pass may leave unfinished
 _MAX_GROWTH = 30  # times that routes are added
 _EXAMPLES = 32  # scenarios whose shortest routes are added each time
 
@@ -96,9 +97,10 @@ class _Sweep:
         slopes = [(after - after[:, -1:])[:, : offsets.shape[1]] for after in moved._state]
 
         def predicted(lanes: np.ndarray) -> Point:
-            return Point(
-                *(base + slope @ offsets[rows[lanes]].T for base, slope in zip(start, slopes, strict=True))
-            )
+            # Not a matrix product: BLAS would leave its threads spinning on the cores that the blocks need.
+            offset = np.ascontiguousarray(offsets[rows[lanes]].T)
+            moves = (np.einsum("vf,fl->vl", slope, offset) for slope in slopes)
+            return Point(*map(np.add, start, moves))
 
         return predicted
 
@@ -177,7 +179,7 @@ def _compiled(wrt: tuple[str, ...], devices: tuple[Any, ...]) -> Any:
         )
         return _roll(spread(shared, _roll(laned, -1, 0)), 0, -1)
 
-    return jax.jit(run if len(devices) == 1 else sharded)
+    return block_jit(run if len(devices) == 1 else sharded)
 
 
 def _roll(tree: Any, source: int, destination: int) -> Any:
