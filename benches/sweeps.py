@@ -6,7 +6,7 @@ Run as `python -m benches.sweeps [SECTION ...]`.
 import json
 import tempfile
 from collections import Counter
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -16,6 +16,8 @@ from benches import common
 from benches.common import CORES, header, row, timed, verdict, word
 
 PEER_SCRIPT = """
+import sys
+sys.modules["jax"] = None  # CVXPY would import it, and so start more slowly than for its own users.
 import jaxeq
 from tests.reference import convex
 print(convex.solve(jaxeq.load("ieee33-4"), tolerance=1e-8).prices.tolist())
@@ -42,16 +44,19 @@ def draws(case, count, spread):
     }
 
 
-def compare_sweep(name, quick, count=4096, spread=0.2, sample=32, target=None):
+def compare_sweep(name, quick, count=4096, spread=0.2, sample=32, rounds=9, target=None):
     common.require("cvxpy", "clarabel")
     from benches import conic
 
-    count, sample, repeats = (16, 3, 1) if quick else (count, sample, 3)
+    count, sample, rounds = (16, 3, 1) if quick else (count, sample, rounds)
     model, preparing = prepared(name)
     scenarios = draws(model.case, count, spread)
-    run = timed(lambda: model.sweep(**scenarios), repeats)
+    run = timed(lambda: model.sweep(**scenarios), 1)
     statuses = np.array([word(status) for status in np.asarray(run.result.status)])
-    ours = conic.Answers(statuses[:sample], np.asarray(run.result.prices)[:sample], run.seconds / count)
+    ours = conic.Answers(statuses[:sample], np.asarray(run.result.prices)[:sample])
+
+    def sweep():
+        return ours._replace(seconds=common.clock(lambda: model.sweep(**scenarios))[1] / count)
 
     cases = [model.case.with_overrides(**{k: v[i] for k, v in scenarios.items()}) for i in range(sample)]
     exact, routes = conic.exact_answers(cases)
@@ -59,26 +64,32 @@ def compare_sweep(name, quick, count=4096, spread=0.2, sample=32, target=None):
     solvers = {"Clarabel": problems.clarabel, "Moreau": problems.moreau}
     if not common.version("moreau"):
         del solvers["Moreau"]
-    found = {"jaxeq": ("default", ours)}
+    jobs = {"jaxeq": ("default", sweep)}
     for label, solve in solvers.items():
         tolerance = conic.loosest(solve, exact)
-        found[label] = f"{tolerance:.0e}", solve(tolerance, repeats)
+        jobs[label] = f"{tolerance:.0e}", partial(solve, tolerance)
+    # In turns, so that a machine whose speed drifts treats all alike.
+    turns = [{label: job() for label, (_, job) in jobs.items()} for _ in range(rounds)]
+    seconds = {label: np.array([turn[label].seconds for turn in turns]) for label in jobs}
+    ratios = {label: times / seconds["jaxeq"] for label, times in seconds.items()}
 
     print(f"{model.case.name}, {count:,} scenarios within ±{spread:.0%}: {tally(statuses)}.")
     print(f"Preparing took {preparing:.1f} s, and compiling the sweep {run.compile_seconds:.1f} s.")
     print(f"The peers solve the first {sample} ({tally(exact.statuses)}) on {len(routes)} routes.\n")
-    header("Solver", "Tolerance", "Scenarios/s", "Time over jaxeq's", "Price error", "Statuses that differ")
-    for label, (tolerance, answers) in found.items():
-        differing, error = answers.against(exact)
-        speed, ratio = 1 / answers.seconds, answers.seconds / ours.seconds
-        row(label, tolerance, f"{speed:,.0f}", f"{ratio:.1f}", f"{error:.1e}", differing)
+    speeds = "Scenarios/s", "Time over jaxeq's", "Its range"
+    header("Solver", "Tolerance", *speeds, "Price error", "Statuses that differ")
+    for label, (tolerance, _) in jobs.items():
+        (differing, error), ratio = turns[0][label].against(exact), ratios[label]
+        speeds = f"{1 / np.median(seconds[label]):,.0f}", f"{np.median(ratio):.1f}"
+        row(label, tolerance, *speeds, f"{ratio.min():.1f} to {ratio.max():.1f}", f"{error:.1e}", differing)
     print("\nErrors are in $/kWh, on that sample, against Clarabel at 1e-12 on the whole road network.")
+    print(f"Speeds and ratios are medians of {rounds} turns.")
     print(f"Clarabel is charged its own solve time alone, divided by {CORES} cores.")
-    if "Moreau" not in found:
+    if "Moreau" not in jobs:
         print("Moreau is skipped: not installed.")
     if target:
         right = (statuses == "converged").all() and ours.against(exact)[1] <= conic.ACCURACY
-        fast = found["Clarabel"][1].seconds >= target * ours.seconds
+        fast = np.median(ratios["Clarabel"]) >= target
         print(verdict(f"{target} times Clarabel, all converged, prices within 1e-5", right and fast))
     print()
 
@@ -97,7 +108,9 @@ def wide(quick):
 
 
 def siouxfalls(quick):
-    compare_sweep(common.shared("cases/siouxfalls-69.toml"), quick, count=256, sample=2 * min(CORES, 8))
+    compare_sweep(
+        common.shared("cases/siouxfalls-69.toml"), quick, count=256, sample=2 * min(CORES, 8), rounds=3
+    )
 
 
 def single(quick):
@@ -133,13 +146,15 @@ def startup(quick):
     common.require("cvxpy", "clarabel")
     from tests.reference import convex
 
-    repeats = 1 if quick else 3
+    repeats = 1 if quick else 7
     with tempfile.TemporaryDirectory() as folder:
         command = ["-m", "jaxeq", "solve", "ieee33-4"]
         printed, first = common.run_python([*command, "--json"], folder)
-        later = min(common.run_python(command, folder)[1] for _ in range(repeats))
-        peer_runs = [common.run_python(["-c", PEER_SCRIPT], folder) for _ in range(repeats)]
-    peer_printed, peer = min(peer_runs, key=lambda run: run[1])
+        turns = [
+            [common.run_python(c, folder) for c in (command, ["-c", PEER_SCRIPT])] for _ in range(repeats)
+        ]
+    later, peer = np.median([[seconds for _, seconds in turn] for turn in turns], axis=0)
+    peer_printed = turns[0][1][0]
     exact, prices = convex.solve(jaxeq.load("ieee33-4")).prices, json.loads(printed)["prices"]
     header("Whole process", "Seconds", "Time over the script's", "Price error, $/kWh")
     for label, seconds, found in (

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from jaxeq.equilibrium import TIGHT_MVA
+TIGHT_MVA = 1e-5
 
 
 def column(items, name):
