@@ -96,19 +96,15 @@ def assign(
             raise InputError("`prices` need charging stations. Pass a case in place of the roads.")
         subject = replace(roads if isinstance(roads, Roads) else read_roads(roads, trips), **weights)
         drivers = Drivers(value_of_time=options.pop("value_of_time", 10.0), charge_kwh=0.0, ev_share=0.0)
-        routing, p = (
-            Routing.of(drivers, subject, (), np.zeros(0, int), ()),
-            road_parameters(drivers, subject, ()),
-        )
+        routing = Routing.of(drivers, subject, (), np.zeros(0, int), ())
+        p = road_parameters(drivers, subject, ())
         suppliers, paid = np.zeros(0, int), np.zeros(0)
     else:
         subject = as_case(roads, options)
         subject = replace(subject, roads=replace(subject.roads, **weights))
         routing, p = Routing.of_case(subject), case_parameters(subject).roads
-        suppliers, paid = (
-            np.unique(subject.station_owners()),
-            _by_prosumer(subject, "prices", 0.0 if prices is None else prices),
-        )
+        suppliers = np.unique(subject.station_owners())
+        paid = _by_prosumer(subject, "prices", 0.0 if prices is None else prices)
 
     solver, settings = choose_method(
         "assign", method, options if gap is None else options | {"tolerance": gap}

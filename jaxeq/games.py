@@ -151,9 +151,8 @@ class RoadGame:
     def factor(self, x: RoadVariables, p: Supply, diagonal: RoadVariables) -> Solve:
         response = np.eye(len(p.slope))[:, :, None] * p.slope[None]
         system = factor_traffic(self.traffic, x, p.roads, diagonal, response)
-        return lambda rhs, transpose, accuracy: system.solve(
-            rhs, jnp.zeros_like(p.price), transpose, accuracy
-        )[0]
+        unmoved = jnp.zeros_like(p.price)
+        return lambda rhs, transpose, accuracy: system.solve(rhs, unmoved, transpose, accuracy)[0]
 
     def refutation(self, x: RoadVariables, p: Supply) -> Array:
         return self.network.least_payment(self.traffic, x, p.roads, jnp.zeros_like(p.price))
@@ -283,6 +282,5 @@ class CoupledGame:
 
     def refutation(self, x: Variables, p: Parameters) -> Array:
         least, prices = least_weighted_balance(self.grid.market, x.grid, p.grid)
-        return least + self.roads.network.least_payment(
-            self.roads.traffic, x.roads, p.roads, self.to_suppliers(prices)
-        )
+        roads, prices = self.roads, self.to_suppliers(prices)
+        return least + roads.network.least_payment(roads.traffic, x.roads, p.roads, prices)

@@ -33,10 +33,8 @@ class LU:
         def backward(state: Any, step: Any) -> Any:
             (rest, value), (k, column) = state, step
             rest -= column * value[None]
-            return (
-                rest,
-                jax.lax.dynamic_index_in_dim(rest, k, keepdims=False, allow_negative_indices=False),
-            ), value
+            earlier = jax.lax.dynamic_index_in_dim(rest, k, keepdims=False, allow_negative_indices=False)
+            return (rest, earlier), value
 
         rhs, later = rhs * self.scale, jnp.roll(self.pivot, -1, 0)
         values = (
@@ -50,9 +48,8 @@ class LU:
 def _row_of(array: Array, row: Array) -> Array:
     """array[..., row[lane], lane]"""
     index = jax.lax.broadcast_to_rank(row, array.ndim)
-    return jnp.take_along_axis(array, index, axis=-2, mode="promise_in_bounds", wrap_negative_indices=False)[
-        ..., 0, :
-    ]
+    taken = jnp.take_along_axis(array, index, axis=-2, mode="promise_in_bounds", wrap_negative_indices=False)
+    return taken[..., 0, :]
 
 
 def factor_lu(columns: Array) -> LU:
@@ -66,9 +63,8 @@ def factor_lu(columns: Array) -> LU:
         column = jax.lax.dynamic_index_in_dim(rest, k, keepdims=False, allow_negative_indices=False)
         pivot = jax.lax.argmax(jnp.abs(column), 0, np.int32)
         inverse = 1 / _row_of(column, pivot)
-        multipliers = jnp.where(
-            index[:, None] == pivot[None], 1.0, column * inverse[None]
-        )  # Clears the pivot row.
+        # A multiplier of one clears the pivot row itself.
+        multipliers = jnp.where(index[:, None] == pivot[None], 1.0, column * inverse[None])
         return pivot, multipliers, _row_of(rest, pivot), inverse
 
     def eliminate(state: Any, k: Array) -> Any:
@@ -77,9 +73,8 @@ def factor_lu(columns: Array) -> LU:
         return (rest, find_pivot(rest, k + 1)), (pivot, multipliers, row, inverse)
 
     matrix = columns * scale[None]
-    pivot, multipliers, rows, inverse = jax.lax.scan(
-        eliminate, (matrix, find_pivot(matrix, index[0])), index
-    )[1]
+    first = find_pivot(matrix, index[0])
+    pivot, multipliers, rows, inverse = jax.lax.scan(eliminate, (matrix, first), index)[1]
     return LU(scale, pivot, multipliers, rows.swapaxes(0, 1) * inverse[None], inverse)
 
 
@@ -120,6 +115,5 @@ def conjugate_gradients(
         return (count < most_steps) & jnp.any(size > goal)
 
     zero = jnp.zeros_like(start)
-    return jax.lax.while_loop(
-        unfinished, step, (0, start, -left_out(start), zero, zero, zero[:1] + 1, zero[:1])
-    )[1]
+    first = (0, start, -left_out(start), zero, zero, zero[:1] + 1, zero[:1])
+    return jax.lax.while_loop(unfinished, step, first)[1]

@@ -50,17 +50,14 @@ class Routing:
         if drivers.ev_share > 0:
             remedy = "Add a station on their way, or remove these trips."
             refuse_stranded(roads, reach.sum(axis=1) == 0, "route through a charging station", remedy)
-        elif not reach.any(
-            axis=1
-        ).all():  # No EV drives, and none could: leave the stations out of the routes.
+        elif not reach.any(axis=1).all():
+            # No EV drives, and none could: leave the stations out of the routes.
             graph = graph.without_evs()
 
         p = road_parameters(drivers, roads, stations)
-        links, delay, fixed_min = (
-            link_delay(roads),
-            station_delay(stations),
-            roads.fixed_time[:, None] * roads.minutes_per_unit,
-        )
+        links = link_delay(roads)
+        delay = station_delay(stations)
+        fixed_min = roads.fixed_time[:, None] * roads.minutes_per_unit
         routes, trip_cost = seed_routes(graph, links, fixed_min, delay, p)
         choices, slots, room = encode(graph, routes, Room(), 1)
         evs = drivers.ev_share * roads.demand_scale * roads.trips.flow.sum()

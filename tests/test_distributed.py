@@ -119,11 +119,9 @@ def test_definition_1_no_prosumer_gains_and_the_operator_returns_the_same_prices
 
 
 def test_definition_2_no_driver_gains(case):
-    result, network, trips = (
-        jaxeq.solve(case, "splitting", history=True),
-        case.roads.network,
-        case.roads.trips,
-    )
+    result = jaxeq.solve(case, "splitting", history=True)
+    network = case.roads.network
+    trips = case.roads.trips
     cost = 10 / 60 * network.free_flow_time * (1 + 0.15 * (result.link_flows / network.capacity) ** 4)
     charging = (
         10 / 60 * (20 + 5 * (result.station_flows / 200) ** 3) + 20 * result.prices[case.station_owners()]

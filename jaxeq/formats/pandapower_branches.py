@@ -83,11 +83,9 @@ class Branch(NamedTuple):
 def line(element: Element, buses: Mapping[int, Element], base_mva: float, hertz: float) -> Branch:
     """A line, rated by its thermal current."""
     start, end = element.bus("from_bus", buses), element.bus("to_bus", buses)
-    kv, km, parallel = (
-        buses[start].positive("vn_kv"),
-        element.number("length_km"),
-        element.positive("parallel", 1),
-    )
+    kv = buses[start].positive("vn_kv")
+    km = element.number("length_km")
+    parallel = element.positive("parallel", 1)
     ohms = kv**2 / base_mva
     conductance = 1e-6 * element.number("g_us_per_km", 0) * km * parallel * ohms
     return Branch(
@@ -107,10 +105,8 @@ def line(element: Element, buses: Mapping[int, Element], base_mva: float, hertz:
 def transformer(element: Element, buses: Mapping[int, Element], base_mva: float) -> Branch:
     """A two-winding transformer in pandapower's T model. On a radial feeder its phase shift has no effect."""
     start, end = element.bus("hv_bus", buses), element.bus("lv_bus", buses)
-    high, low = (
-        _winding(element, "hv") / buses[start].positive("vn_kv"),
-        _winding(element, "lv") / buses[end].positive("vn_kv"),
-    )
+    high = _winding(element, "hv") / buses[start].positive("vn_kv")
+    low = _winding(element, "lv") / buses[end].positive("vn_kv")
     rated = element.positive("sn_mva")
     to_base = low**2 * base_mva / (rated * element.positive("parallel", 1))
     z, r = element.number("vk_percent") / 100, element.number("vkr_percent") / 100

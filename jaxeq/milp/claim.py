@@ -156,10 +156,8 @@ def _positions(name: str, value: Any, size: int, first: int, end: int) -> np.nda
 
 def _check_way(graph: Graph, k: int, group: int, station: int, links: np.ndarray) -> None:
     origin = graph.origin[group]
-    reached, left = (
-        np.append(origin, graph.head[links]),
-        np.append(graph.tail[links], graph.destination[group]),
-    )
+    reached = np.append(origin, graph.head[links])
+    left = np.append(graph.tail[links], graph.destination[group])
     charged = np.zeros(len(reached), dtype=bool)  # at each vertex, whether the station has been passed
     if station >= 0:
         link, stops = graph.traffic.station_link[station], graph.entry[graph.station == station]

@@ -158,8 +158,6 @@ class _Run:
             details["envelope_error"] = model.envelope.error(values, result.prices, result.charging_mw)
         if self.options.segments is None:
             details["duality_gap"] = DOLLARS * (model.program.cost @ values)
-        self.result, self.accuracy, self.details = (
-            result,
-            violation * self.per_residual,
-            self.details | details,
-        )
+        self.result = result
+        self.accuracy = violation * self.per_residual
+        self.details = self.details | details

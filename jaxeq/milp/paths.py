@@ -133,11 +133,9 @@ class Search:
             return Route(int(group), -1, tuple(trees.path(origin, destination)))
         site = int(np.argmin(self.via[group])) if site is None else site
         along = [int(graph.link[site])] if graph.link[site] >= 0 else []
-        links, start, home = (
-            trees.path(origin, graph.entry[site]) + along,
-            graph.exit[site],
-            graph.home[group],
-        )
+        links = trees.path(origin, graph.entry[site]) + along
+        start = graph.exit[site]
+        home = graph.home[group]
         by_home = trees.between(start, home) + trees.between(origin, destination)
         if by_home < trees.between(start, destination):
             links, start = links + trees.path(start, home), origin

@@ -119,10 +119,8 @@ def _bills(
     costs = traffic.costs(traffic.flows(x.share, p)[0], x.station_cost, p, prices)
     route_costs = traffic.route_costs(costs)
     on_base = jnp.concatenate([choices.base_links, choices.base_stations], axis=1)[:, :, 0]
-    time, money = (
-        jnp.concatenate([costs.link_time, costs.station_time]),
-        jnp.concatenate([costs.link_money, costs.station_money]),
-    )
+    time = jnp.concatenate([costs.link_time, costs.station_time])
+    money = jnp.concatenate([costs.link_money, costs.station_money])
     base = on_base[::2] @ time + on_base[:2] @ money
     by_fuel = (
         choices.trips

@@ -87,18 +87,16 @@ class TrafficSystem:
         cost = -rhs.station_flow * self.station_flow
         pull = rhs.share - choices.from_stations(cost)
         moved = self.demand * shares(pull)[0]
-        payment = prices * self.p.charge_kwh[None] + _apply(
-            self.response, sum_into(traffic.suppliers, traffic.supplier, flow)
-        )
+        supplied = sum_into(traffic.suppliers, traffic.supplier, flow)
+        payment = prices * self.p.charge_kwh[None] + _apply(self.response, supplied)
         core = self.core.solve(
             jnp.concatenate([rows @ moved, rhs.station_cost + choices.to_stations(moved) - flow, payment])
         )
 
         links, station, payment = jnp.split(core, [rank, rank + stations])
         pull -= rows.T @ _apply(self.basis_slope, links) + choices.from_stations(self.station_cost * station)
-        pull -= choices.from_stations(pick(payment, traffic.supplier)) * choices.by_route(
-            1 / choices.time_weight
-        )
+        paid = choices.from_stations(pick(payment, traffic.supplier))
+        pull -= paid * choices.by_route(1 / choices.time_weight)
         flow, cost = flow + self.station_flow * station, cost + self.station_cost * station
         return RoadVariables(*shares(pull), flow, cost), traffic.charging_mw(flow, self.p)
 

@@ -54,9 +54,8 @@ class Traffic:
         choices, (gasoline, electric) = self.choices, self.fuel_scales(p)
         routes = choices.by_route(self.demand(p)) * share
         base = choices.base_links[0] * gasoline[None] + choices.base_links[1] * electric[None]
-        return base + choices.detours.to_links(routes), choices.base_stations[1] * electric[
-            None
-        ] + choices.to_stations(routes)
+        at_stations = choices.base_stations[1] * electric[None] + choices.to_stations(routes)
+        return base + choices.detours.to_links(routes), at_stations
 
     def charging_mw(self, station_flow: Array, p: RoadParameters) -> Array:
         """[suppliers, lanes] The loads (12)."""
@@ -98,9 +97,8 @@ class Traffic:
 
     def bounds(self, p: RoadParameters) -> tuple[RoadVariables, RoadVariables]:
         """(14c), (14d) and the capacity in (7). Each leaf broadcasts against its variable."""
-        return RoadVariables(0.0, -np.inf, -np.inf, -np.inf), RoadVariables(
-            np.inf, np.inf, p.station_capacity, np.inf
-        )
+        lower = RoadVariables(0.0, -np.inf, -np.inf, -np.inf)
+        return lower, RoadVariables(np.inf, np.inf, p.station_capacity, np.inf)
 
     def units(self) -> tuple[RoadVariables, RoadVariables]:
         """Typical sizes of the variables and of their conditions."""
@@ -122,6 +120,5 @@ class Traffic:
     def settle(self, conditions: RoadVariables) -> tuple[RoadVariables, RoadVariables]:
         """The shifts in x and F that move each group's least cost to that of its cheapest route."""
         shift = self.choices.least(conditions.share)
-        return RoadVariables(0.0, shift, 0.0, 0.0), RoadVariables(
-            -self.choices.by_route(shift), 0.0, 0.0, 0.0
-        )
+        in_conditions = RoadVariables(-self.choices.by_route(shift), 0.0, 0.0, 0.0)
+        return RoadVariables(0.0, shift, 0.0, 0.0), in_conditions

@@ -113,10 +113,8 @@ class _Sweep:
         settings = self.settings._replace(max_steps=steps)
 
         def block(first: int) -> tuple[np.ndarray, Any]:
-            lanes, here = (
-                np.minimum(np.arange(first, first + size), len(rows) - 1),
-                rows[first : first + size],
-            )
+            lanes = np.minimum(np.arange(first, first + size), len(rows) - 1)
+            here = rows[first : first + size]
             result = self._run(model, method, self.scenarios.lanes(rows[lanes]), starts(lanes), settings)
             self._store(here, result)
             unfinished = np.flatnonzero(result.status[: len(here)] == Status.ITERATION_LIMIT)

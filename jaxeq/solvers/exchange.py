@@ -60,10 +60,8 @@ def plan(own: Household, market: Quote, charging: Quote, proximal: bool = True) 
     rounds ADMM. Without it the prosumer takes the price as given, as in Algorithm 1 as printed.
     """
     if not proximal:
-        elastic, curtailed = (
-            own.demand_at(market.price),
-            jnp.where(market.price < 0, own.max_curtailed_mw, 0.0),
-        )
+        elastic = own.demand_at(market.price)
+        curtailed = jnp.where(market.price < 0, own.max_curtailed_mw, 0.0)
         bought = own.net_fixed_mw + elastic + curtailed + charging.mw
         return Plan(bought + market.sensitivity * market.price, market.price, elastic, curtailed)
 

@@ -76,10 +76,8 @@ def grow(
         solve = _solve_dense if small else _solve_sparse
         solution, costs = jax.device_get(solve(game, p, to_vector(game, x), barrier, settings, rough))
         steps, status = steps + int(solution.steps[0]), Status(solution.status[0])
-        solution, costs = (
-            solution._replace(steps=np.array([steps], np.int32)),
-            Costs(*(c[:, 0] for c in costs)),
-        )
+        solution = solution._replace(steps=np.array([steps], np.int32))
+        costs = Costs(*(c[:, 0] for c in costs))
         grown = Grown(routing, game, solution, costs)
         if status == Status.INFEASIBLE or not all(np.isfinite(c).all() for c in costs):
             return grown
@@ -96,10 +94,8 @@ def grow(
             return grown
 
         aim = aim / 10 if complete and rough == aim else aim
-        error, routing = (
-            min(max(missing, reached), _FIRST_ERROR),
-            routing.with_routes(routes, 1 if small else 1.3),
-        )
+        error = min(max(missing, reached), _FIRST_ERROR)
+        routing = routing.with_routes(routes, 1 if small else 1.3)
         cold = small or (status == Status.STALLED and complete)
     return grown._replace(solution=solution._replace(status=np.array([Status.STALLED], np.int32)))
 

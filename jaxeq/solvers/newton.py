@@ -49,9 +49,8 @@ def newton(problem: Problem, start: Point | None, settings: Settings) -> Solutio
         return (state[0] < 3) & jnp.any(state[1].status == Status.STALLED)
 
     zero = np.zeros(problem.lanes, np.int32)
-    return jax.lax.while_loop(unsolved, attempt, (0, Solution(start, zero + np.int32(Status.STALLED), zero)))[
-        1
-    ]
+    untried = Solution(start, zero + np.int32(Status.STALLED), zero)
+    return jax.lax.while_loop(unsolved, attempt, (0, untried))[1]
 
 
 NEWTON_METHOD = jax.tree_util.Partial(newton)

@@ -28,9 +28,8 @@ def read_out(game: Any, x: Any, p: Any, **evidence: Any) -> Result:
     assert isinstance(game, CoupledGame)
     fields |= _market_fields(game.grid.market, x.grid, p.grid, game.to_prosumers(loads))
     tolls = jnp.sum(roads.link_toll * fields["link_flows"], 0)
-    trade = p.grid.import_price * jnp.sum(x.grid.imported, 0) - p.grid.export_price * jnp.sum(
-        x.grid.exported, 0
-    )
+    imported, exported = jnp.sum(x.grid.imported, 0), jnp.sum(x.grid.exported, 0)
+    trade = p.grid.import_price * imported - p.grid.export_price * exported
     return Equilibrium(
         **fields,
         travel_cost=roads.value_of_time / 60 * spent_min + tolls + 1e3 * jnp.sum(prices * loads, 0),
@@ -74,9 +73,8 @@ def _market_fields(
     cone_slack = jax.lax.stop_gradient(jnp.max(slack, 0, initial=0.0))
 
     def at_from_end(arriving: Array, loss: Array) -> Array:
-        return tree.direction * pick(arriving, tree.line_position) + (tree.direction > 0) * pick(
-            loss, tree.line_position
-        )
+        arriving, loss = pick(arriving, tree.line_position), pick(loss, tree.line_position)
+        return tree.direction * arriving + (tree.direction > 0) * loss
 
     return {
         "prices": x.price,

@@ -71,6 +71,5 @@ class Scenarios:
                 nudge = 1e-3 * (abs(own[item, -1]) or 1.0)
                 own[item, len(offsets)] += nudge
                 offsets.append((values[:, item] - own[item, -1]) / nudge)
-        return override(self.base, nudged), np.nan_to_num(
-            np.reshape(offsets, (-1, self.count)).T, posinf=0, neginf=0
-        )
+        by_scenario = np.reshape(offsets, (-1, self.count)).T
+        return override(self.base, nudged), np.nan_to_num(by_scenario, posinf=0, neginf=0)

@@ -89,10 +89,8 @@ class InteriorPoint:
         self.problem, self.barrier, self.settings, self.rough = problem, barrier, settings, rough
         self.fixed = problem.upper - problem.lower <= 1e-12
         self.bounds = jnp.stack([problem.lower, problem.upper])
-        self.simplices, self.exists = (
-            simplices,
-            jnp.isfinite(self.bounds) & ~(self.fixed | simplices.mask)[None],
-        )
+        self.simplices = simplices
+        self.exists = jnp.isfinite(self.bounds) & ~(self.fixed | simplices.mask)[None]
         self.solves = 1 + jnp.any(self.exists)  # Without a barrier there is nothing to correct.
         self.floor = 0.0 if problem.smoothing is None else self.exists * problem.smoothing[None]
         self.pairs = jnp.maximum(jnp.sum(self.exists, axis=(0, 1)), 1)
@@ -110,9 +108,8 @@ class InteriorPoint:
         x, error = now.point.x, self.problem.error(now.point)
         lag = jnp.abs(self._distance(x) - now.slack)
         unmet = self._unmet(now) + lag[0] + lag[1]
-        violation = self._centrality(now.slack, now.push) + jnp.sum(unmet, axis=0) / jnp.maximum(
-            self.pairs, 100
-        )
+        violation = self._centrality(now.slack, now.push)
+        violation += jnp.sum(unmet, axis=0) / jnp.maximum(self.pairs, 100)
         violation += self.simplices.gap(now.point)
         improved = violation < 0.9 * now.best
         idle = jnp.where(improved, 0, now.idle + 1)
