@@ -25,6 +25,7 @@ from jaxeq.solvers.newton import ACTIVE_SET_STEPS, NEWTON_METHOD, active_set
 from jaxeq.solvers.prepared import Prepared
 from jaxeq.solvers.problem import Layout, Point, Settings, lane_width
 from jaxeq.solvers.scenarios import Scenarios
+from jaxeq.solvers.steps import LOST
 
 Starts = Callable[[np.ndarray], Point | None]
 """From positions among a pass's scenarios to their starts."""
@@ -61,13 +62,15 @@ class _Sweep:
         """Solve these scenarios on the model's routes."""
         start, budget, width = model.start, self.settings.max_steps, self._width(model)
         if start is not None and model.routing.is_dense:
-            starts = self._predictor(model, start, rows)
+            hopeful, starts = rows, self._predictor(model, start, rows)
             for stragglers in _STRAGGLERS:
-                stragglers *= len(rows) > width * _cores()  # With a block a core, regrouping gains nothing.
+                stragglers *= len(hopeful) > width * _cores()  # With a block a core, why regroup?
                 method = jax.tree_util.Partial(active_set, stragglers=stragglers)
-                rows, starts = self._pass(model, method, rows, starts, min(budget, ACTIVE_SET_STEPS), width)
+                steps = min(budget, ACTIVE_SET_STEPS)
+                hopeful, starts = self._pass(model, method, hopeful, starts, steps, width)
                 if not stragglers:
                     break
+            rows = rows[self.result.status[rows] == Status.ITERATION_LIMIT]
             start, width = None, max(width // 4, len(self.devices))  # Few are left, and their steps are many.
         self._pass(model, NEWTON_METHOD, rows, lambda lanes: _take(start, 0 * lanes), budget, width)
 
@@ -107,7 +110,7 @@ class _Sweep:
     def _pass(
         self, model: Prepared, method: Method, rows: np.ndarray, starts: Starts, steps: int, size: int
     ) -> tuple[np.ndarray, Starts]:
-        """Solve `rows`. Returns those that ran out of steps, and where they stand."""
+        """Solve `rows`. Returns those that more steps may finish, and where they stand."""
         if not len(rows):
             return rows, starts
         settings = self.settings._replace(max_steps=steps)
@@ -117,7 +120,8 @@ class _Sweep:
             here = rows[first : first + size]
             result = self._run(model, method, self.scenarios.lanes(rows[lanes]), starts(lanes), settings)
             self._store(here, result)
-            unfinished = np.flatnonzero(result.status[: len(here)] == Status.ITERATION_LIMIT)
+            hopeful = (result.status == Status.ITERATION_LIMIT) & (result.residual <= LOST)
+            unfinished = np.flatnonzero(hopeful[: len(here)])
             return here[unfinished], _take(result._state, unfinished)
 
         with ThreadPoolExecutor(_cores() if len(self.devices) == 1 else 2) as pool:

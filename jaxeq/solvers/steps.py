@@ -16,6 +16,9 @@ _SIDES = np.array([1.0, -1.0])[:, None, None]  # the lower bounds, then the uppe
 _DIVERGED = 1e12
 _PATIENCE = 25  # steps without progress
 _TO_BOUNDARY = 0.995
+_DRIFT = 100  # More regularisation, lest rounding push a route flow that is not unique below zero.
+LOST = 1e3
+"""The error from which active-set steps do not recover."""
 
 
 class Iterate(NamedTuple):
@@ -59,10 +62,10 @@ class ActiveSet:
     def judge(self, now: Iterate) -> Iterate:
         """Decide which lanes have ended."""
         now = now._replace(point=self.simplices.observe(now.point))
-        converged = self.problem.error(now.point) <= self.settings.tolerance
-        give_up = (now.age >= self.patience) | (
-            jnp.mean((now.status == RUNNING) & ~converged) <= self.stragglers
-        )
+        error = self.problem.error(now.point)
+        converged, lost = error <= self.settings.tolerance, error > LOST
+        few_left = jnp.mean((now.status == RUNNING) & ~converged & ~lost) <= self.stragglers
+        give_up = lost | few_left | (now.age >= self.patience)
         return now.judged({Status.CONVERGED: converged, Status.STALLED: give_up})
 
     def system(self, now: Iterate) -> tuple[Array, Array, Array]:
@@ -72,7 +75,7 @@ class ActiveSet:
         in_x, in_force = self.problem.slopes(guide)
         softened = 1 / (in_force + REGULARISATION)
         residual = self.problem.residual(guide) + in_force * (force - guide.force)
-        diagonal = self.simplices.diagonal(now.point, in_x * softened + regularisation(x))
+        diagonal = self.simplices.diagonal(now.point, in_x * softened + _DRIFT * regularisation(x))
         return diagonal, -jnp.where(self.simplices.mask, force, residual * softened), now.slack
 
     def advance(self, now: Iterate, aim: Array, change: Array) -> tuple[Array, Array, Array]:
