@@ -30,27 +30,27 @@ def prepared(name):
     return common.clock(lambda: jaxeq.prepare(name))
 
 
-def draws(case, count, spread):
-    """Scenarios with ω, E_b and each renewable uniform within ±`spread` of the case's own."""
+def draws(case, count, spread, also=()):
+    """Scenarios with ω, E_b, each renewable and the drivers' `also` within ±`spread` of the case's own."""
     rng = np.random.default_rng(0)
     centres = {
         "value_of_time": case.drivers.value_of_time,
         "charge_kwh": case.drivers.charge_kwh,
         "renewable_mw": np.array([prosumer.renewable_mw for prosumer in case.prosumers]),
-    }
+    } | {name: getattr(case.drivers, name) for name in also}
     return {
         name: centre * rng.uniform(1 - spread, 1 + spread, (count, *np.shape(centre)))
         for name, centre in centres.items()
     }
 
 
-def compare_sweep(name, quick, count=4096, spread=0.2, sample=32, rounds=9, target=None):
+def compare_sweep(name, quick, count=4096, spread=0.2, also=(), sample=32, rounds=9, target=None):
     common.require("cvxpy", "clarabel")
     from benches import conic
 
     count, sample, rounds = (16, 3, 1) if quick else (count, sample, rounds)
     model, preparing = prepared(name)
-    scenarios = draws(model.case, count, spread)
+    scenarios = draws(model.case, count, spread, also)
     run = timed(lambda: model.sweep(**scenarios), 1)
     statuses = np.array([word(status) for status in np.asarray(run.result.status)])
     ours = conic.Answers(statuses[:sample], np.asarray(run.result.prices)[:sample])
@@ -104,7 +104,7 @@ def narrow(quick):
 
 
 def wide(quick):
-    compare_sweep("ieee33-4", quick, spread=0.5)
+    compare_sweep("ieee33-4", quick, spread=0.5, also=["ev_share"])  # Without it, every draw is feasible.
 
 
 def siouxfalls(quick):

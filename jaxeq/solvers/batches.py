@@ -124,7 +124,8 @@ class _Sweep:
             unfinished = np.flatnonzero(hopeful[: len(here)])
             return here[unfinished], _take(result._state, unfinished)
 
-        with ThreadPoolExecutor(_cores() if len(self.devices) == 1 else 2) as pool:
+        # Spare threads pack and store blocks while the others are solved.
+        with ThreadPoolExecutor(3 * _cores() // 2 if len(self.devices) == 1 else 2) as pool:
             try:
                 blocks = list(pool.map(block, range(0, len(rows), size)))
             except BaseException:
