@@ -1,10 +1,12 @@
 """How jaxeq talks to the compiler."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 
+from jaxeq import traces
 from jaxeq.errors import JaxeqError
 
 
@@ -20,13 +22,14 @@ def require_float64() -> None:
 def host_jit(function: Callable[..., Any], optimise: bool = True) -> Any:
     """`jax.jit` with options that shorten compilation. It cannot be nested in another transform.
 
-    Code that runs only a few times on small arrays is best left unoptimised. And in JAX 0.10 the older CPU
-    code generator compiles in half the time, to code that is as fast.
+    Code that runs only a few times on small arrays is best left unoptimised. Tracing is then much of its
+    cost, so the trace is stored. In JAX 0.10 the older CPU code generator compiles in half the time.
     """
     options: dict[str, Any] = {} if optimise else {"xla_backend_optimization_level": 0}
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(function, compiler_options=options)
+    jit = partial(jax.jit, compiler_options=options)
+    return jit(function) if optimise else traces.stored(function, jit)
 
 
 def block_jit(function: Callable[..., Any]) -> Any:

@@ -1,6 +1,7 @@
 """The commands: what they print, write and exit with."""
 
 import json
+import os
 import subprocess
 import sys
 from dataclasses import fields
@@ -39,6 +40,24 @@ def test_solve_prints_tables_or_one_json_object_with_the_results_keys(run):
     data = json.loads(out)
     assert (status, err, data["status"]) == (0, "", "converged")
     assert data.keys() - {"format", "kind"} == {f.name for f in fields(jaxeq.Equilibrium)} - {"_state"}
+
+
+def test_a_later_process_reuses_traces_but_never_an_answer(tmp_path):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+
+    def prices(loads):
+        command = ["share", "ieee33-4", "--charging-mw", loads, "--method", "bidding", "--json"]
+        printed = subprocess.check_output([sys.executable, "-m", "jaxeq", *command], env=environment)
+        return json.loads(printed)["prices"]
+
+    first = prices("1,1,1,1")
+    (trace,) = tmp_path.glob("jaxeq/*.trace")
+    written = trace.stat().st_mtime_ns
+    close(prices("1,2,5,1"), jaxeq.share("ieee33-4", [1, 2, 5, 1]).prices, 1e-5)
+    assert [path.stat().st_mtime_ns for path in tmp_path.glob("jaxeq/*.trace")] == [written]
+    trace.write_bytes(trace.read_bytes()[:-100])
+    assert prices("1,1,1,1") == first
 
 
 def test_a_saved_result_is_certified_until_it_is_altered(run, tmp_path):

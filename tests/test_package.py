@@ -10,7 +10,7 @@ import jaxeq
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "errors checks lanes compiling linear networks case equilibrium formats",
+    "errors checks lanes traces compiling linear networks case equilibrium formats",
     "parameters grid roads games routing solvers",
     "report milp model eager sensitivities parties sweeps cli __main__",
 ]

@@ -1,5 +1,7 @@
 """What the command does to its own process, and a library must not: JAX's settings, and the terminal."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -13,12 +15,16 @@ def start_jax() -> None:
     """Turn on 64-bit floats, and keep compiled code for the next run if there is a place for it."""
     import jax
 
+    from jaxeq import traces
+
+    atexit.register(gc.freeze)  # Collecting JAX's objects one last time would only delay the exit.
     jax.config.update("jax_enable_x64", True)
     with suppress(OSError, RuntimeError):
         if not jax.config.values["jax_compilation_cache_dir"]:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxeq"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
+            traces.folder = folder
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
