@@ -1,6 +1,7 @@
 """The host's side of the roads: the route set, and the road game that it compiles to."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -109,22 +110,37 @@ class Routing:
 
         Under random costs at which no such swap gains anything, only those routes differ from their group's.
         """
-        from scipy import sparse
-        from scipy.sparse.linalg import lsqr
-
-        routes, asked = self.driven(share), self.slots[unused[: len(self.slots)]]
+        asked = self.slots[unused[: len(self.slots)]]
         if not len(asked):
             return 0
-        at_station = (np.ones(len(routes)), (np.arange(len(routes)), routes.station + 1))
-        rows = sparse.hstack(
-            [routes.incidence(len(self.graph.tail)), sparse.csr_array(at_station)], format="csr"
+        swaps, used = self._swaps(share)
+        costs = np.random.default_rng(0).normal(size=swaps.shape[1])
+        costs -= _least_squares(swaps[used], swaps[used] @ costs)
+        return int(np.sum(np.abs(swaps[asked] @ costs) > 1e-5))
+
+    def tolls_sort_drivers(self, share: Array) -> bool:
+        """Whether drivers who weigh time differently share a choice, so that the least toll would part them.
+
+        They do if no change in the times can make up for random tolls on every swap among used routes.
+        """
+        swaps, used = self._swaps(share)
+        tolls = np.pad(
+            np.random.default_rng(0).normal(size=len(self.graph.tail)), (0, self.graph.stations + 1)
         )
+        felt = swaps[used] @ tolls / self.graph.time_weight[self.routes.group[used]]
+        return bool(np.any(np.abs(swaps[used] @ _least_squares(swaps[used], felt) - felt) > 1e-5))
+
+    def _swaps(self, share: Array) -> tuple[Any, np.ndarray]:
+        """[routes, links and stations] Each route less its group's busiest, and the other routes in use."""
+        from scipy import sparse
+
+        routes, each = self.driven(share), np.arange(len(self.routes))
+        at_station = sparse.csr_array(
+            (np.ones(len(each)), (each, routes.station + 1)), shape=(len(each), self.graph.stations + 1)
+        )
+        rows = sparse.hstack([routes.incidence(len(self.graph.tail)), at_station], format="csr")
         busiest = routes.first_by_group(-routes.share)[routes.group]
-        used = np.flatnonzero((routes.share > 1e-6) & (busiest != np.arange(len(routes))))
-        swaps, costs = rows[used] - rows[busiest[used]], np.random.default_rng(0).normal(size=rows.shape[1])
-        if len(used):
-            costs -= lsqr(swaps, swaps @ costs, atol=1e-12, btol=1e-12, iter_lim=5000)[0]
-        return int(np.sum(np.abs((rows[asked] - rows[busiest[asked]]) @ costs) > 1e-5))
+        return rows - rows[busiest], np.flatnonzero((routes.share > 1e-6) & (busiest != each))
 
     def in_use(self, share: Array, p: RoadParameters) -> Routes:
         """The routes that carry traffic in one scenario."""
@@ -136,3 +152,11 @@ class Routing:
         return Routes(
             pair=pair, station=routes.station, flow=flow[used], starts=routes.starts, links=routes.links
         )
+
+
+def _least_squares(matrix: Any, rhs: np.ndarray) -> np.ndarray:
+    from scipy.sparse.linalg import lsqr
+
+    return (
+        lsqr(matrix, rhs, atol=1e-12, btol=1e-12, iter_lim=5000)[0] if len(rhs) else np.zeros(matrix.shape[1])
+    )

@@ -101,8 +101,10 @@ def sensitivity(
         lambda a: np.asarray(a)[..., 0], _analyse(wrt, not routing.is_dense)(game, p, solution.point)
     )
     derivatives = {name: result.details[f"d_prices_d_{name}"] for name in wrt}
-    ties = routing.count_new_choices(to_blocks(game, solution.point.x).roads.share, near.roads.share)
-    kinks = _name_kinks(case, game.grid.market.tree, near, ties)
+    share = to_blocks(game, solution.point.x).roads.share
+    kinks = _name_kinks(case, game.grid.market.tree, near, routing.count_new_choices(share, near.roads.share))
+    if "link_toll" in wrt and game.roads.traffic.weighted and routing.tolls_sort_drivers(share):
+        kinks += ("routes shared by drivers of unequal time weights, whom any toll would part",)
     if not all(np.isfinite(value).all() for value in derivatives.values()):
         where = f" The point is at a kink: {'; '.join(kinks)}." if kinks else ""
         raise SolveError(

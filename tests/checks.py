@@ -72,6 +72,8 @@ def derivative_errors(model, seed=0, fields=CONTINUOUS):
     quotients differ, is left out. Entries at zero move only upwards, by a second-order one-sided quotient.
     """
     base, random, step = own_values(model.case), np.random.default_rng(seed), 1e-4
+    if model.case.preferences:  # Where drivers of unequal weights share untolled routes, a toll has a kink.
+        base["link_toll"] = base["link_toll"] + random.uniform(0.01, 0.02, base["link_toll"].shape)
     lowest = {name: 0 if (value == 0).any() else -1 for name, value in base.items()}
     zero, points, directions = jax.tree.map(np.zeros_like, base), [], []
     for name, value in base.items():

@@ -8,6 +8,7 @@ import pytest
 import jaxeq
 from jaxeq.solvers import implicit
 from tests.checks import CONTINUOUS, close, derivative_errors, expected, own_values
+from tests.reference.random_cases import random_case
 
 LOADS = np.array([1.2, 1.3, 5.8, 1.6])
 
@@ -116,6 +117,23 @@ def test_the_table_marks_pinned_prices_and_kinks():
     kinked = jaxeq.sensitivity("ieee33-4", max_elastic_mw=just_binding)
     assert kinked.kinks == ("the elastic load of P4",)
     assert "kink" in str(kinked)
+
+
+def test_a_toll_that_would_sort_drivers_is_a_kink():
+    case = random_case(6)
+    toll = np.random.default_rng(0).uniform(0, 1, len(case.roads.network.tail))
+
+    def bend(at):
+        """How far the effects of two changes in the tolls are from adding up."""
+        changes = (0, toll, 1 - toll, 1)
+        none, one, other, both = (
+            jaxeq.solve(case, link_toll=at * toll + 1e-4 * c).queue_min for c in changes
+        )
+        return np.abs(both - one - other + none).max() / 1e-4
+
+    assert bend(0.0) > 0.1 > 100 * bend(0.05)
+    assert "unequal time weights" in jaxeq.sensitivity(case, "link_toll").kinks[0]
+    assert not jaxeq.sensitivity(case, "link_toll", link_toll=0.05 * toll).kink
 
 
 def test_the_parts_of_a_price_add_up_and_name_their_causes(model):

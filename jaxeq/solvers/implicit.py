@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jaxeq.games import Game
 from jaxeq.lanes import Array, across_lanes
 from jaxeq.solvers.problem import REGULARISATION, Point, Problem, lane_width, regularisation
+from jaxeq.solvers.simplices import Simplices
 
 ACCURACY = 1e-6
 """The largest residual of the derivative's linear system, relative to its right side."""
@@ -28,6 +29,7 @@ ACCURACY = 1e-6
 _TIES = 10
 _PASS_ACCURACY = 1e-5  # of each refinement's iterative solve, on top of its preconditioner's gain
 _MAX_REFINEMENTS = 4
+_AIM = 1e-8  # A direct solve is cheap, and is refined once unless its residual is below this.
 
 
 @jax.custom_jvp
@@ -86,6 +88,7 @@ def _solve(transpose: bool, game: Game, laned: Any) -> Array:
     softened = 1 / (in_force + REGULARISATION)
     solve = problem.factor(x, jnp.maximum(in_x * softened, regularisation(x)))
     size = jnp.max(jnp.abs(rhs), axis=0)
+    aim = ACCURACY if Simplices(problem).rows else min(_AIM, ACCURACY)
 
     def refine(state: Any) -> Any:
         count, answer, rest, _ = state
@@ -95,7 +98,8 @@ def _solve(transpose: bool, game: Game, laned: Any) -> Array:
         else:
             answer += solve(softened * rest, _PASS_ACCURACY)
             rest = rhs - forward(answer)
-        accurate = jnp.all(jnp.abs(rest) * problem.importance <= ACCURACY * size[None], axis=0)
+        miss = jnp.max(jnp.where(rest == rest, jnp.abs(rest) * problem.importance, jnp.inf), axis=0)
+        accurate = miss <= jnp.where(count == 0, aim, ACCURACY) * size
         return count + 1, answer, jnp.where((solved & ~accurate)[None], rest, 0.0), accurate
 
     def unfinished(state: Any) -> Array:
