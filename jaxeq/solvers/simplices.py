@@ -23,14 +23,10 @@ class Simplices:
     def __init__(self, problem: Problem, wanted: Array = True) -> None:
         game: Any = problem.game
         self.problem, self.wanted = problem, wanted
-        self.choices = None
-        if (
-            not isinstance(game, MarketGame)
-            and problem.smoothing is None
-            and not game.roads.traffic.choices.is_dense
-        ):
-            self.choices = game.roads.traffic.choices
-        self.rows = 0 if self.choices is None else len(self.choices.group)
+        choices: Any = None if isinstance(game, MarketGame) else game.roads.traffic.choices
+        self.shares = 0 if choices is None else len(choices.group)
+        self.rows = self.shares if self.shares and problem.smoothing is None and not choices.is_dense else 0
+        self.choices = choices if self.rows else None
 
     @property
     def mask(self) -> Array:

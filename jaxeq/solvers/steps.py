@@ -16,7 +16,7 @@ _SIDES = np.array([1.0, -1.0])[:, None, None]  # the lower bounds, then the uppe
 _DIVERGED = 1e12
 _PATIENCE = 25  # steps without progress
 _TO_BOUNDARY = 0.995
-_DRIFT = 100  # More regularisation, lest rounding push a route flow that is not unique below zero.
+_SHARE_DAMPING = 1e-6  # With less, rounding pushes route flows that are not unique below zero at each step.
 LOST = 1e3
 """The error from which active-set steps do not recover."""
 
@@ -75,7 +75,8 @@ class ActiveSet:
         in_x, in_force = self.problem.slopes(guide)
         softened = 1 / (in_force + REGULARISATION)
         residual = self.problem.residual(guide) + in_force * (force - guide.force)
-        diagonal = self.simplices.diagonal(now.point, in_x * softened + _DRIFT * regularisation(x))
+        damping = _SHARE_DAMPING * (jnp.arange(len(x))[:, None] < self.simplices.shares) + regularisation(x)
+        diagonal = self.simplices.diagonal(now.point, in_x * softened + damping)
         return diagonal, -jnp.where(self.simplices.mask, force, residual * softened), now.slack
 
     def advance(self, now: Iterate, aim: Array, change: Array) -> tuple[Array, Array, Array]:
