@@ -95,8 +95,13 @@ def gradients(quick):
         run = timed(lambda: function(on_device), times)
         return run._replace(seconds=run.seconds / batch)
 
-    values = measure(jax.jit(prices_of), count, 10 * repeats)
-    ours = measure(jax.jit(with_gradient(prices_of, weights)), count, 10 * repeats)
+    functions = jax.jit(prices_of), jax.jit(with_gradient(prices_of, weights))
+    # In turns, so that a machine whose speed drifts treats both alike.
+    turns = [[measure(function, count, 1) for function in functions] for _ in range(15 * repeats)]
+    values, ours = (
+        runs[0]._replace(seconds=np.median([run.seconds for run in runs]))
+        for runs in zip(*turns, strict=True)
+    )
 
     def report(label, run, gradient, prices):
         price_error = np.abs(prices[:sample] - exact.prices).max()
