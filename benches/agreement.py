@@ -97,9 +97,8 @@ def compare(seed):
         errors["voltages against a power flow, p.u."] = np.abs(
             result.voltages - power_flow.voltages(case, result)
         ).max()
-        errors["derivatives against finite differences, relative"] = max(
-            derivative_errors(model, seed).values()
-        )
+        if found := derivative_errors(model, seed):
+            errors["derivatives against finite differences, relative"] = max(found.values())
 
     # At the equilibrium's own loads a limit may just bind, and the market's prices alone need not be unique.
     loads, scale = 0.9 * result.charging_mw, case.roads.demand_scale
