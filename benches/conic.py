@@ -108,7 +108,7 @@ class Sample:
         statuses, duals, seconds = zip(*map(solve, self.data), strict=True)
         return self.answers(statuses, duals, np.mean(seconds) / CORES)
 
-    def moreau(self, tolerance, repeats=1):
+    def moreau(self, tolerance):
         """Moreau's batched solver on the CPU, without its construction and setup."""
         import moreau
 
@@ -131,6 +131,6 @@ class Sample:
         )
         solver.setup(*(np.array([matrix.data for matrix in matrices]) for matrices in (squares, rows)))
         costs, bounds = (np.array([data[key] for data in self.data]) for key in "cb")
-        run = timed(lambda: solver.solve(costs, bounds), repeats)
+        run = timed(lambda: solver.solve(costs, bounds), 1)
         statuses = [status.name for status in solver.info.status]
         return self.answers(statuses, run.result.z, run.seconds / len(rows))

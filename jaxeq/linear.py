@@ -33,8 +33,8 @@ class LU:
         def backward(state: Any, step: Any) -> Any:
             (rest, value), (k, column) = state, step
             rest -= column * value[None]
-            earlier = jax.lax.dynamic_index_in_dim(rest, k, keepdims=False, allow_negative_indices=False)
-            return (rest, earlier), value
+            following = jax.lax.dynamic_index_in_dim(rest, k, keepdims=False, allow_negative_indices=False)
+            return (rest, following), value
 
         rhs, later = rhs * self.scale, jnp.roll(self.pivot, -1, 0)
         values = (

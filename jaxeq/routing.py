@@ -115,7 +115,8 @@ class Routing:
             return 0
         swaps, used = self._swaps(share)
         costs = np.random.default_rng(0).normal(size=swaps.shape[1])
-        costs -= _least_squares(swaps[used], swaps[used] @ costs)
+        driven = swaps[used]
+        costs -= _least_squares(driven, driven @ costs)
         return int(np.sum(np.abs(swaps[asked] @ costs) > 1e-5))
 
     def tolls_sort_drivers(self, share: Array) -> bool:
@@ -127,8 +128,9 @@ class Routing:
         tolls = np.pad(
             np.random.default_rng(0).normal(size=len(self.graph.tail)), (0, self.graph.stations + 1)
         )
-        felt = swaps[used] @ tolls / self.graph.time_weight[self.routes.group[used]]
-        return bool(np.any(np.abs(swaps[used] @ _least_squares(swaps[used], felt) - felt) > 1e-5))
+        driven = swaps[used]
+        felt = driven @ tolls / self.graph.time_weight[self.routes.group[used]]
+        return bool(np.any(np.abs(driven @ _least_squares(driven, felt) - felt) > 1e-5))
 
     def _swaps(self, share: Array) -> tuple[Any, np.ndarray]:
         """[routes, links and stations] Each route less its group's busiest, and the other routes in use."""

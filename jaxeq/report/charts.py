@@ -92,8 +92,8 @@ def sensitivity_chart(table: "pd.DataFrame") -> Figure:
         kept = peaks.index[peaks.index.isin(peaks.nlargest(count).index)]
         return list(kept), _of(len(kept), len(peaks), f"{column}s")
 
-    (rows, row_note) = strongest("prosumer", _PROSUMERS)
-    (columns, column_note) = strongest("parameter", _PARAMETERS)
+    rows, row_note = strongest("prosumer", _PROSUMERS)
+    columns, column_note = strongest("parameter", _PARAMETERS)
 
     def grid(name: str) -> np.ndarray:
         wide = table.pivot(index="prosumer", columns="parameter", values=name)

@@ -63,10 +63,10 @@ class _Sweep:
         start, budget, width = model.start, self.settings.max_steps, self._width(model)
         if start is not None and model.routing.is_dense:
             hopeful, starts = rows, self._predictor(model, start, rows)
+            steps = min(budget, ACTIVE_SET_STEPS)
             for stragglers in _STRAGGLERS:
                 stragglers *= len(hopeful) > width * _cores()  # With a block a core, why regroup?
                 method = jax.tree_util.Partial(active_set, stragglers=stragglers)
-                steps = min(budget, ACTIVE_SET_STEPS)
                 hopeful, starts = self._pass(model, method, hopeful, starts, steps, width)
                 if not stragglers:
                     break

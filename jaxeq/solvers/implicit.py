@@ -98,8 +98,8 @@ def _solve(transpose: bool, game: Game, laned: Any) -> Array:
         else:
             answer += solve(softened * rest, _PASS_ACCURACY)
             rest = rhs - forward(answer)
-        miss = jnp.max(jnp.where(rest == rest, jnp.abs(rest) * problem.importance, jnp.inf), axis=0)
-        accurate = miss <= jnp.where(count == 0, aim, ACCURACY) * size
+        allowed = jnp.where(count == 0, aim, ACCURACY) * size
+        accurate = jnp.all(jnp.abs(rest) * problem.importance <= allowed[None], axis=0)
         return count + 1, answer, jnp.where((solved & ~accurate)[None], rest, 0.0), accurate
 
     def unfinished(state: Any) -> Array:
