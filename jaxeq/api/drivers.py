@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxeq import formats
 from jaxeq.api.jobs import CaseLike, as_case, by_prosumer, deliver
+from jaxeq.api.optimum import find_optimum
 from jaxeq.case import Case, Drivers, Roads
 from jaxeq.engine.assignment import assign_natively
 from jaxeq.equilibrium import Assignment
@@ -30,6 +32,7 @@ def assign(
     prices: Any = None,
     method: str = "newton",
     gap: float | None = None,
+    system_optimum: bool = False,
     throw: bool = True,
     progress: Progress | None = None,
     **options: Any,
@@ -42,10 +45,11 @@ def assign(
         prices: [prosumers] $/kWh. By default they are all equal, and so steer nobody.
         method: `newton` or `projected-gradient`.
         gap: The relative gap to reach: by default 1e-10 and 1e-9.
-        **options: `toll_weight` and `distance_weight`, the options of `read_roads` or a case's overrides,
-            and the method's options.
+        system_optimum: Find the flows of least total cost instead, with their tolls in `details`.
+        **options: `toll_weight`, `distance_weight`, `link_toll` and `value_of_time`, the options of
+            `read_roads` or a case's overrides, and the method's options.
     """
-    weights = {name: options.pop(name) for name in ("toll_weight", "distance_weight") if name in options}
+    own = {name: options.pop(name) for name in ("toll_weight", "distance_weight") if name in options}
     subject: Case | Roads
     if trips is not None or isinstance(roads, Roads):
         if prices is not None:
@@ -53,27 +57,41 @@ def assign(
         if not isinstance(roads, Roads):
             choices = {name: options.pop(name) for name in ("nodes", *CHOICES) if name in options}
             roads = formats.read_roads(roads, trips, **choices)  # type: ignore[arg-type]
-        subject = replace(roads, **weights)
+        subject = replace(roads, link_toll=options.pop("link_toll", roads.link_toll), **own)
         drivers = Drivers(value_of_time=options.pop("value_of_time", 10.0), charge_kwh=0.0, ev_share=0.0)
-        model = RoadModel.of(drivers, subject, (), np.zeros(0, int), ())
-        p = road_parameters(drivers, subject, ())
-        suppliers, paid = np.zeros(0, int), np.zeros(0)
+        paid = np.zeros(0)
     else:
         subject = as_case(roads, options)
-        subject = replace(subject, roads=replace(subject.roads, **weights))
-        model, p = RoadModel.of_case(subject), case_parameters(subject).roads
-        suppliers = np.unique(subject.station_owners())
+        subject, drivers = replace(subject, roads=replace(subject.roads, **own)), subject.drivers
         paid = by_prosumer(subject, "prices", 0.0 if prices is None else prices)
 
     options = ({"tolerance": _GAP} if method == "newton" else {}) | options
     options |= {} if gap is None else {"tolerance": gap}
+    find = partial(_assignment, drivers=drivers, paid=paid, method=method, options=options, progress=progress)
+    result = find_optimum(subject, find, drivers.value_of_time, paid) if system_optimum else find(subject)
+    return deliver(subject, result, method, throw)
+
+
+def _assignment(
+    subject: Case | Roads,
+    drivers: Drivers,
+    paid: np.ndarray,
+    method: str,
+    options: dict[str, Any],
+    progress: Progress | None,
+) -> Assignment:
+    if isinstance(subject, Roads):
+        model = RoadModel.of(drivers, subject, (), np.zeros(0, int), ())
+        p, suppliers = road_parameters(drivers, subject, ()), np.zeros(0, int)
+    else:
+        model, p = RoadModel.of_case(subject), case_parameters(subject).roads
+        suppliers = np.unique(subject.station_owners())
     if runs_natively(method) and _are_plain(options):
         rounds = int(options.get("max_steps", _MAX_ROUNDS))
         result = assign_natively(model, p, paid[suppliers], options["tolerance"], rounds, progress)
     else:
         result = _assign_in_jax(model, p, paid[suppliers], method, options, progress)
-    result = replace(result, charging_mw=np.bincount(suppliers, result.charging_mw, len(paid)).astype(float))
-    return deliver(subject, result, method, throw)
+    return replace(result, charging_mw=np.bincount(suppliers, result.charging_mw, len(paid)).astype(float))
 
 
 def runs_natively(method: str) -> bool:

@@ -2,12 +2,14 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 
 from jaxeq.api.jobs import CaseLike, as_case, by_prosumer, deliver
 from jaxeq.api.model import Model, coupled_game, prepare_case
+from jaxeq.api.optimum import find_optimum
 from jaxeq.case import Case
 from jaxeq.engine.best_response import best_response
 from jaxeq.engine.city import City, Start
@@ -37,6 +39,7 @@ def solve(
     case: CaseLike,
     method: str = "newton",
     *,
+    system_optimum: bool = False,
     throw: bool = True,
     progress: Progress | None = None,
     **options: Any,
@@ -46,6 +49,7 @@ def solve(
     Args:
         case: A case, or the name or path of one.
         method: `newton`, `splitting`, `best-response`, `milp`, `milp-mccormick` or `milp-kkt`.
+        system_optimum: Find the flows of least total cost instead, with their tolls in `details`.
         throw: Whether to raise `SolveError` if there is no answer. If not, check `converged`.
         progress: Called with one line of text at a time.
         **options: Overrides of the case's parameters by name, and the method's options (docs/methods.md).
@@ -53,6 +57,12 @@ def solve(
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
     case = as_case(case, options)
+    find = partial(_equilibrium, method=method, options=options, progress=progress)
+    result = find_optimum(case, find, case.drivers.value_of_time) if system_optimum else find(case)
+    return deliver(case, result, method, throw)
+
+
+def _equilibrium(case: Case, method: str, options: dict[str, Any], progress: Progress | None) -> Equilibrium:
     result: Any
     if method.startswith("milp"):
         from jaxeq import exact
@@ -64,7 +74,7 @@ def solve(
         solver, settings = choose_method("solve", method, options)
         result = _solve_city(case, settings, progress) if method == "newton" else None
         result = result or solve_growing(*coupled_game(case), solver, settings, progress=progress)
-    return deliver(case, result, method, throw)
+    return result
 
 
 def _solve_city(case: Case, settings: Settings, progress: Progress | None) -> Equilibrium | None:

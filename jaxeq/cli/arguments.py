@@ -31,6 +31,7 @@ def build_parser() -> ArgumentParser:
 
     solve = command("solve", "find the coupled equilibrium")
     _add_solver(solve, "newton", "splitting", "best-response", "milp", "milp-mccormick", "milp-kkt")
+    _add_optimum(solve)
     milp = solve.add_argument_group("MILP methods")
     milp.add_argument("--time-limit", type=float, metavar="SECONDS")
     milp.add_argument("--write", metavar="FILE", help="write the model to a .lp, .mps or .cip file")
@@ -54,6 +55,7 @@ def build_parser() -> ArgumentParser:
     assign.add_argument("--toll-weight", type=float, metavar="W", help="time units per unit of toll")
     assign.add_argument("--distance-weight", type=float, metavar="W", help="time units per unit of length")
     _add_solver(assign, "newton", "projected-gradient", tolerance=False)
+    _add_optimum(assign)
     _add_reading(assign)
 
     share = command("share", "find the market's equilibrium alone, at given charging loads")
@@ -97,6 +99,12 @@ def _add_solver(parser: ArgumentParser, *methods: str, tolerance: bool = True) -
     parser.add_argument("--history", action="store_true", help="record each round of a distributed method")
     parser.add_argument("--out", metavar="DIR", help="write the result, CSV tables and an HTML report there")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+
+
+def _add_optimum(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--system-optimum", action="store_true", help="find the flows of least total cost, and their tolls"
+    )
 
 
 def _add_reading(parser: ArgumentParser) -> None:

@@ -86,12 +86,12 @@ def station_columns(case: Case, traffic: Assignment | Equilibrium) -> Columns:
     }
     if isinstance(traffic, Equilibrium):
         columns["price_usd_per_kwh"] = traffic.prices[case.station_owners()]
-    return columns
+    return columns | _optimal_tolls(traffic, "station_toll")
 
 
 def link_columns(roads: Roads, traffic: Assignment | Equilibrium) -> Columns:
     network = roads.network
-    return _named("link", network.link_names) | {
+    columns = {
         "from_node": node_labels(network, network.tail),
         "to_node": node_labels(network, network.head),
         "flow_veh_per_h": traffic.link_flows,
@@ -100,6 +100,11 @@ def link_columns(roads: Roads, traffic: Assignment | Equilibrium) -> Columns:
         "time_min": traffic.link_times,
         "time_over_free_flow": _ratio(traffic.link_times, network.free_flow_time * roads.minutes_per_unit),
     }
+    return _named("link", network.link_names) | columns | _optimal_tolls(traffic, "link_toll")
+
+
+def _optimal_tolls(traffic: Result, name: str) -> Columns:
+    return {"toll_usd": traffic.details[name]} if traffic.details and name in traffic.details else {}
 
 
 def congestion_measure(links: Columns) -> str:
@@ -183,6 +188,8 @@ def _route_figures(view: View, traffic: Assignment | Equilibrium, routes: Routes
     weight = np.where(electric, case.time_weights()[routes.pair], 1.0)
     bill = at_station(case.drivers.charge_kwh * traffic.prices[case.station_owners()])
     tolls = 0.0 if roads.link_toll is None else along(roads.link_toll)
+    if view.optimum:
+        tolls = along(view.optimum["link_toll"]) + at_station(view.optimum["station_toll"])
     return {"time_min": time, "cost_usd": weight * case.drivers.value_of_time / 60 * counted + tolls + bill}
 
 

@@ -71,10 +71,19 @@ def totals(view: View) -> dict[str, str]:
         found["Utility"] = f"{market.utility:z,.2f} $"
     if isinstance(traffic, Equilibrium):
         found["Travel cost"] = f"{traffic.travel_cost:z,.2f} $"
-        found["Potential"] = f"{traffic.potential:z,.2f} $"
+        if not view.optimum:
+            found["Potential"] = f"{traffic.potential:z,.2f} $"
     if isinstance(traffic, Assignment):
         found["Driving time"] = f"{traffic.link_flows @ traffic.link_times / 60:,.1f} vehicle-hours"
-        found["Beckmann objective"] = f"{traffic.objective:,.10g}"
+        if not view.optimum:
+            found["Beckmann objective"] = f"{traffic.objective:,.10g}"
+    if optimum := view.optimum:
+        unit = "$" if market else f"veh/h · {view.roads.time_unit}"
+        found["Total cost"] = f"{optimum['total_cost']:z,.2f} {unit}"
+        found["At the equilibrium"] = f"{optimum['equilibrium_cost']:z,.2f} {unit}"
+        found["Saving"] = f"{optimum['saving']:z,.2f} {unit}"
+        if "price_of_anarchy" in optimum:
+            found["Price of anarchy"] = f"{optimum['price_of_anarchy']:.5f}"
     return found
 
 
@@ -92,7 +101,8 @@ def evidence(view: View) -> dict[str, str]:
                 f"${market.relaxation_gap:,.2f} (a local equilibrium of the AC equations)"
             )
     for name, value in (view.result.details or {}).items():
-        found.setdefault(name.replace("_", " ").capitalize(), _figure(value))
+        if name not in view.optimum:
+            found.setdefault(name.replace("_", " ").capitalize(), _figure(value))
     return found
 
 

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _FIELDS = {
     "buses": ("voltages", "bus_prices", "bus_reactive_prices"),
     "lines": ("line_mw", "line_mvar", "squared_currents"),
 }
+_OPTIMUM = ("link_toll", "station_toll", "total_cost", "equilibrium_cost", "saving", "price_of_anarchy")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +50,17 @@ class View:
         return self.result if isinstance(self.result, Sharing) else None
 
     @property
+    def optimum(self) -> dict[str, Any]:
+        """The tolls and costs of a system optimum. Empty for an equilibrium."""
+        details = self.result.details or {}
+        return {name: details[name] for name in _OPTIMUM if name in details and "saving" in details}
+
+    @property
     def title(self) -> str:
         kind = (
             "Traffic assignment" if not self.market else "Equilibrium" if self.traffic else "Energy sharing"
         )
+        kind = "System optimum" if self.optimum else kind
         return f"{kind} of {self.case.name}" if self.case else kind
 
 
