@@ -12,6 +12,9 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "case": "Case Drivers Grid Preference Prosumer Roads Station Substation",
+    "assets": "Battery Generator",
+    "driver_classes": "DriverClass",
+    "periods": "Periods",
     "api.drivers": "assign",
     "api.eager": "certify prepare share solve",
     "equilibrium": "Assignment Equilibrium Routes Sharing Status",
@@ -49,17 +52,21 @@ def __dir__() -> list[str]:
 
 __all__ = [
     "Assignment",
+    "Battery",
     "Case",
     "Certificate",
+    "DriverClass",
     "Drivers",
     "Equilibrium",
     "Feeder",
+    "Generator",
     "Grid",
     "InputError",
     "JaxeqError",
     "JaxeqWarning",
     "Model",
     "Operator",
+    "Periods",
     "Plan",
     "Preference",
     "PriceParts",
@@ -110,7 +117,9 @@ if TYPE_CHECKING:
     from jaxeq.api.model import Model
     from jaxeq.api.parties import Operator, RoadSide, prosumer_step
     from jaxeq.api.sensitivities import Sensitivity, sensitivity
+    from jaxeq.assets import Battery, Generator
     from jaxeq.case import Case, Drivers, Grid, Preference, Prosumer, Roads, Station, Substation
+    from jaxeq.driver_classes import DriverClass
     from jaxeq.equilibrium import Assignment, Equilibrium, Routes, Sharing, Status
     from jaxeq.errors import InputError, JaxeqError, JaxeqWarning, SolveError
     from jaxeq.exact import Certificate, explain_infeasibility
@@ -128,6 +137,7 @@ if TYPE_CHECKING:
     from jaxeq.formats.results import load_result
     from jaxeq.games.grid.price_parts import PriceParts
     from jaxeq.networks import Feeder, RoadNetwork, Trips
+    from jaxeq.periods import Periods
     from jaxeq.report import plot, plot_sensitivity, save, summary, tables
     from jaxeq.solvers.splitting.exchange import Plan, Quote
     from jaxeq.sweeps.run import sweep

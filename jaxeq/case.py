@@ -1,28 +1,25 @@
 """A case: everything that defines one coupled game, in the names and units of the case file."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from jaxeq import checks
+from jaxeq.assets import Battery, Generator
 from jaxeq.checks import FINITE, LIMIT, NON_NEGATIVE, POSITIVE, SHARE, WHOLE, FieldError, Items
+from jaxeq.driver_classes import DriverClass, check_shares, with_defaults
 from jaxeq.networks import Feeder, RoadNetwork, Trips
+from jaxeq.overrides import GROUPS, TRADE_PRICES, allowed_range, field_of, lacks
+from jaxeq.overrides import OVERRIDES as OVERRIDES
+from jaxeq.periods import Periods
+from jaxeq.profiles import by_period, check_profiles, find_columns, profile_columns, refuse_outright
 
 MINUTES_PER_UNIT = {"s": 1 / 60, "min": 1.0, "h": 60.0}
 
-# What each override has one value for. None stands for the case as a whole.
-OVERRIDES: dict[str, str | None] = {
-    **dict.fromkeys(
-        ("value_of_time", "charge_kwh", "ev_share", "demand_scale", "import_price", "export_price")
-    ),
-    **dict.fromkeys(("renewable_mw", "fixed_mw", "max_elastic_mw", "utility", "utility_slope"), "prosumer"),
-    "station_capacity": "station",
-    "link_capacity": "link",
-    "link_toll": "link",
-    "load_scale": "bus",
-}
+_ADDED = {"added": True}  # A field that format 1 lacked counts in a sweep's digest only once it is set.
 
 
 class _Unstated(float):
@@ -98,7 +95,7 @@ class Grid:
     network: Feeder
     min_voltage: float | None = None  # p.u.
     max_voltage: float | None = None  # p.u.
-    power_flow: str = field(default="ac", metadata={"added": True})  # or "cone", for the relaxation alone
+    power_flow: str = field(default="ac", metadata=_ADDED)  # or "cone", for the relaxation alone
 
     def __post_init__(self) -> None:
         checks.instance("network", self.network, Feeder)
@@ -162,11 +159,7 @@ class Prosumer:
         checks.settle(
             self, name=checks.text("name", self.name), bus=int(checks.number("bus", self.bus, WHOLE))
         )
-        if not isinstance(self.curtailable, bool | np.bool_):
-            raise FieldError(
-                f"`curtailable` must be true or false, not {self.curtailable!r:.60}.", "curtailable"
-            )
-        checks.settle(self, curtailable=bool(self.curtailable))
+        checks.flag(self, "curtailable")
         checks.numbers(self, NON_NEGATIVE, "renewable_mw", "fixed_mw", "min_elastic_mw", "max_elastic_mw")
         checks.numbers(self, NON_NEGATIVE, "utility_slope", "reactive_mvar")
         checks.numbers(self, FINITE, "utility")
@@ -188,11 +181,11 @@ class Station:
     capacity: float  # veh/h
     link: tuple[int, int] | None = None
     node: int | None = None
+    markup: float = field(default=0.0, metadata=_ADDED)  # $/kWh that drivers pay above the prosumer's price
 
     def __post_init__(self) -> None:
-        checks.settle(
-            self, name=checks.text("name", self.name), prosumer=checks.text("prosumer", self.prosumer)
-        )
+        checks.names(self, "name", "prosumer")
+        checks.numbers(self, FINITE, "markup")
         checks.numbers(self, NON_NEGATIVE, "service_min", "max_wait_min")
         checks.numbers(self, POSITIVE, "capacity")
         if (self.link is None) == (self.node is None):
@@ -216,6 +209,17 @@ class Preference:
         checks.numbers(self, POSITIVE, "time_weight")
 
 
+LISTS = {
+    "prosumers": Prosumer,
+    "stations": Station,
+    "preferences": Preference,
+    "batteries": Battery,
+    "generators": Generator,
+    "classes": DriverClass,
+}
+"""The lists of a case, and what each holds."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Case:
     """One coupled game."""
@@ -228,6 +232,10 @@ class Case:
     stations: tuple[Station, ...] = ()
     preferences: tuple[Preference, ...] = ()
     name: str = "case"
+    periods: Periods | None = None
+    batteries: tuple[Battery, ...] = field(default=(), metadata=_ADDED)
+    generators: tuple[Generator, ...] = field(default=(), metadata=_ADDED)
+    classes: tuple[DriverClass, ...] = field(default=(), metadata=_ADDED)
 
     def __post_init__(self) -> None:
         for part, kind in (
@@ -237,13 +245,16 @@ class Case:
             ("substation", Substation),
         ):
             checks.instance(part, getattr(self, part), kind)
-        for group, member in (("prosumers", Prosumer), ("stations", Station), ("preferences", Preference)):
+        for group, member in LISTS.items():
             checks.settle(self, **{group: checks.sequence(group, getattr(self, group))})
             for item in getattr(self, group):
                 checks.instance(group, item, member)
-        checks.unique_names("prosumers", self.prosumers)
-        checks.unique_names("stations", self.stations)
+        for group in GROUPS.values():
+            checks.unique_names(group, getattr(self, group))
+        check_shares(self.classes)
         _prosumers_have_buses(self)
+        _owners_exist(self)
+        _ties_have_periods(self)
         _stations_have_sites(self)
         _preferences_have_trips(self)
 
@@ -252,14 +263,21 @@ class Case:
 
         `demand_scale` replaces the case's own, and `load_scale` multiplies the feeder's loads.
         """
-        case = self
+        for name in overrides.keys() - {*OVERRIDES, "profiles"}:
+            raise FieldError(f"unknown override `{name}`. {checks.suggest(name, OVERRIDES)}", name)
+        profiles, parts = overrides.pop("profiles", None), dict[str, Any]()
+        refuse_outright(self, overrides)
         for name, value in overrides.items():
-            if name not in OVERRIDES:
-                raise FieldError(f"unknown override `{name}`. {checks.suggest(name, OVERRIDES)}", name)
-            if not name.endswith("_price"):
-                case = replace(case, **_overridden_part(case, name, value))
-        prices = {name: value for name, value in overrides.items() if name.endswith("_price")}
-        return replace(case, substation=replace(case.substation, **prices))  # Each bounds the other.
+            if name not in TRADE_PRICES:
+                parts |= _overridden_part(self, parts, name, value)
+        prices = {name: value for name, value in overrides.items() if name in TRADE_PRICES}
+        parts["substation"] = replace(self.substation, **prices)  # Each bounds the other.
+        if profiles is not None:
+            new = find_columns(self, profiles)
+            assert self.periods is not None
+            columns = {name: new.get(k, old) for k, (name, old) in enumerate(self.periods.profiles.items())}
+            parts["periods"] = replace(self.periods, profiles=columns)
+        return replace(self, **parts)
 
     def voltage_limits(self) -> tuple[np.ndarray, np.ndarray]:
         """[buses] The lower and upper limits in force, in p.u. At a slack bus both are its set point."""
@@ -271,12 +289,26 @@ class Case:
 
     def station_owners(self) -> np.ndarray:
         """[stations] The position of each station's prosumer."""
-        position = {prosumer.name: i for i, prosumer in enumerate(self.prosumers)}
-        return np.array([position[station.prosumer] for station in self.stations], dtype=int)
+        return owners(self.prosumers, self.stations)
 
     def station_links(self) -> np.ndarray:
         """[stations] The position of each station's link, or -1 for a station at a node."""
         return station_links(self.roads.network, self.stations)
+
+
+def owners(prosumers: Sequence[Prosumer], members: Sequence[Station | Battery | Generator]) -> np.ndarray:
+    """[members] The position of each one's prosumer."""
+    position = {prosumer.name: i for i, prosumer in enumerate(prosumers)}
+    return np.array([position[member.prosumer] for member in members], dtype=int)
+
+
+def in_period(case: Case, period: int) -> Case:
+    """One period as a case of its own, without what ties it to the others: batteries and shifts."""
+    columns = profile_columns(case)
+    values = {column.override: by_period(case, column.override, columns)[period] for column in columns}
+    classes = tuple(replace(given, max_shift_hours=0.0) for given in case.classes)
+    values.pop("battery_power_mw", None)
+    return replace(case, periods=None, batteries=(), classes=classes).with_overrides(**values)
 
 
 def voltage_limits(grid: Grid, substation: Substation) -> tuple[np.ndarray, np.ndarray]:
@@ -302,9 +334,11 @@ def station_links(network: RoadNetwork, stations: tuple[Station, ...]) -> np.nda
     return np.array([-1 if s.link is None else position[s.link] for s in stations], dtype=int)
 
 
-def _overridden_part(case: Case, name: str, value: Any) -> dict[str, Any]:
-    """The field of the case that this override changes, with its new content."""
-    roads, feeder = case.roads, case.grid.network
+def _overridden_part(case: Case, changed: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
+    """The field of the case that this override changes, with its new content, after those `changed`."""
+    roads, feeder = changed.get("roads", case.roads), case.grid.network
+    if fault := lacks(case, name):
+        raise FieldError(f"`{name}` cannot be overridden, as {fault}", name)
     if name in ("demand_scale", "link_toll"):
         return {"roads": replace(roads, **{name: value})}
     if name == "link_capacity":
@@ -314,11 +348,39 @@ def _overridden_part(case: Case, name: str, value: Any) -> dict[str, Any]:
         feeder = replace(feeder, load_mw=scale * feeder.load_mw, load_mvar=scale * feeder.load_mvar)
         return {"grid": replace(case.grid, network=feeder)}
     if (kind := OVERRIDES[name]) is None:
-        return {"drivers": replace(case.drivers, **{name: value})}
-    members, key = getattr(case, f"{kind}s"), name.removeprefix("station_")
+        return {"drivers": replace(changed.get("drivers", case.drivers), **{name: value})}
+    members, key = changed.get(GROUPS[kind], getattr(case, GROUPS[kind])), field_of(name)
     items = Items(kind, len(members), (np.array([member.name for member in members]),))
-    values = items.floats(name, value, FINITE if name == "utility" else NON_NEGATIVE)
-    return {f"{kind}s": [replace(member, **{key: v}) for member, v in zip(members, values, strict=True)]}
+    pairs = zip(members, items.floats(name, value, allowed_range(name)), strict=True)
+    return {GROUPS[kind]: [m if getattr(m, key) is None else replace(m, **{key: v}) for m, v in pairs]}
+
+
+def _owners_exist(case: Case) -> None:
+    """Refuse a station, battery or generator without its prosumer."""
+    known = {prosumer.name for prosumer in case.prosumers}
+    for kind in ("station", "battery", "generator"):
+        for row, member in enumerate(getattr(case, GROUPS[kind])):
+            if member.prosumer not in known:
+                remedy = checks.suggest(member.prosumer, known)
+                message = f"{kind} {member.name}: there is no prosumer `{member.prosumer}`. {remedy}"
+                raise FieldError(message, "prosumer", GROUPS[kind], row)
+
+
+def _ties_have_periods(case: Case) -> None:
+    """Refuse batteries and shifts without periods, and profiles that do not suit the case."""
+    if case.periods is not None:
+        checks.instance("periods", case.periods, Periods)
+        return check_profiles(case)
+    if case.batteries:
+        message = f"battery {case.batteries[0].name} has no other period to store for. Add [periods]."
+        raise FieldError(message, "", "batteries", 0)
+    for row, given in enumerate(case.classes):
+        if given.max_shift_hours > 0:
+            message = (
+                f"class {given.name} has no period to shift to. Add [periods], or remove `max_shift_hours`."
+            )
+            raise FieldError(message, "max_shift_hours", "classes", row)
+    return None
 
 
 def _prosumers_have_buses(case: Case) -> None:
@@ -332,17 +394,13 @@ def _prosumers_have_buses(case: Case) -> None:
 
 
 def _stations_have_sites(case: Case) -> None:
-    """Refuse a station without its prosumer, link or node, and EVs without a station."""
-    if case.drivers.ev_share > 0 and not case.stations:
+    """Refuse a station without its link or node, and EVs without a station."""
+    needed = any(given.needs_a_station for given in with_defaults(case.classes))
+    if needed and not case.stations and by_period(case, "ev_share").any():
         raise FieldError(
             "EVs have nowhere to charge. Add a station, or set `ev_share` to 0.", "ev_share", "drivers"
         )
-    owners = {prosumer.name for prosumer in case.prosumers}
     for row, station in enumerate(case.stations):
-        if station.prosumer not in owners:
-            remedy = checks.suggest(station.prosumer, owners)
-            message = f"station {station.name}: there is no prosumer `{station.prosumer}`. {remedy}"
-            raise FieldError(message, "prosumer", "stations", row)
         if fault := _site_fault(case.roads.network, station):
             raise FieldError(
                 f"station {station.name}: {fault}", "link" if station.link else "node", "stations", row

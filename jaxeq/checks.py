@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -34,6 +35,11 @@ def suggest(name: str, known: Iterable[str]) -> str:
     by_case = {other.casefold(): other for other in known}
     nearest = difflib.get_close_matches(name[:100].casefold(), by_case, 1, 0)
     return f"Did you mean `{by_case[nearest[0]]}`?" if nearest else "There is none to choose from."
+
+
+def column_key(header: str) -> str:
+    """A header without the differences of case and spacing."""
+    return re.sub(r"[\s_-]+", "_", header.strip().casefold())
 
 
 def listing(items: Sequence[Any], most: int = 8, joint: str = ", ") -> str:
@@ -115,6 +121,18 @@ def text(field: str, value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
         raise FieldError(f"`{field}` must be text in quotes, and not empty; it is {value!r:.60}.", field)
     return value.strip()
+
+
+def names(owner: Any, *fields: str) -> None:
+    """Check and store these fields as names."""
+    settle(owner, **{field: text(field, getattr(owner, field)) for field in fields})
+
+
+def flag(owner: Any, field: str) -> None:
+    """Check and store a field that is true or false."""
+    if not isinstance(value := getattr(owner, field), bool | np.bool_):
+        raise FieldError(f"`{field}` must be true or false, not {value!r:.60}.", field)
+    settle(owner, **{field: bool(value)})
 
 
 def sequence(field: str, value: Any) -> tuple[Any, ...]:

@@ -1,4 +1,8 @@
-"""What solvers return. Every result is an immutable pytree whose arrays keep the input's order."""
+"""What solvers return. Every result is an immutable pytree whose arrays keep the input's order.
+
+Over a day, each field by item and `import_mw` have a period axis in front. Sums of money, and `objective`,
+are over all periods, and the evidence is the worst period's. A field of what the case lacks is None.
+"""
 
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -60,10 +64,13 @@ class Routes:
     """Routes in use, with their flows. Link flows are unique; their split into routes is not."""
 
     pair: Array  # [routes] position in the trip table
-    station: Array  # [routes] position of the station used; -1 for gasoline drivers
+    station: Array  # [routes] position of the station used; -1 for drivers who do not stop
     flow: Array  # [routes] veh/h
     starts: Array  # [routes + 1] route k drives links[starts[k] : starts[k + 1]], in that order
     links: Array  # positions in the network's list of links
+    period: Array | None = None  # [routes] in which it is driven, over a day
+    driver_class: Array | None = None  # [routes] position among the case's classes; -1 for a fuel with none
+    own_period: Array | None = None  # [routes] from which its drivers have shifted, over a day with classes
 
 
 @register
@@ -95,6 +102,8 @@ class Assignment(Result):
     objective: Array  # Beckmann's, with the weighted toll and length, in veh/h · the network's time unit
     relative_gap: Array  # Wardrop gap against the whole network's shortest routes
     routes: Routes | None = None  # from eager solves
+    class_station_flows: Array | None = None  # [classes, stations] veh/h, for the case's own classes
+    elsewhere_flows: Array | None = None  # [classes] veh/h that charge off this feeder
 
 
 @register
@@ -121,6 +130,10 @@ class Sharing(Result):
     relaxation_tight: Array  # whether the flows are a real AC power flow
     relaxation_gap: Array | None = None  # $ by which the potential lies above the cone model's
     bids: Array | None = None  # [prosumers] b, MW, from `bidding`
+    generated_mw: Array | None = None  # [generators]
+    battery_mw: Array | None = None  # [batteries] positive when discharging
+    stored_mwh: Array | None = None  # [batteries] at the period's end
+    simultaneous_mw: Array | None = None  # [batteries] charged and discharged at once, to waste energy
 
 
 @register
@@ -136,6 +149,8 @@ class Equilibrium(Sharing):
     potential: Array  # $: ω Σ ∫t + tolls − utility + the substation's trade
     relative_gap: Array  # Wardrop gap against the whole network's shortest routes
     routes: Routes | None = None  # from eager solves
+    class_station_flows: Array | None = None  # [classes, stations] veh/h, for the case's own classes
+    elsewhere_flows: Array | None = None  # [classes] veh/h that charge off this feeder
 
 
 TIGHT_SHARE = 1e-6

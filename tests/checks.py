@@ -83,7 +83,9 @@ def derivative_errors(model, seed=0, fields=CONTINUOUS):
         directions += [zero | {name: direction}] * 3
 
     def stacked(rows):
-        rows = rows + rows[:1] * (3 * len(OVERRIDES) - len(rows))  # One batch size, whatever the case admits.
+        rows = rows + rows[:1] * (
+            3 * max(len(base), 15) - len(rows)
+        )  # One batch size, whatever the case admits.
         return jax.tree.map(lambda *values: np.stack(values), *rows)
 
     solve = jax.vmap(lambda values: model.solve(tolerance=1e-11, **values))

@@ -13,7 +13,8 @@ import jaxeq
 ROOT = Path(__file__).parents[1]
 # Each part may import those before it. A folder that is listed by its own parts is ordered inside too.
 ORDER = """
-    native source pytrees errors checks topology networks case equilibrium formats
+    native source pytrees errors checks topology networks assets driver_classes periods overrides profiles
+    case equilibrium formats
     numerics games.parameters games.game games.grid games.roads games.coupling solvers engine
     exact.programs exact.conditions exact.milp exact.certificate exact.infeasibility exact
     report api sweeps cli __main__

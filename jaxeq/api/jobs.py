@@ -20,7 +20,7 @@ R = TypeVar("R", bound=Result)
 def as_case(case: CaseLike, options: dict[str, Any] | None = None) -> Case:
     """A loaded case, with the overrides among `options` taken out of them and written in."""
     case = case if isinstance(case, Case) else formats.load(case)
-    overrides = {name: options.pop(name) for name in OVERRIDES if options and name in options}
+    overrides = {name: options.pop(name) for name in (*OVERRIDES, "profiles") if options and name in options}
     return case.with_overrides(**overrides) if overrides else case
 
 

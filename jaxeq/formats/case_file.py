@@ -10,22 +10,26 @@ from pathlib import Path
 from typing import Any
 
 from jaxeq import checks
-from jaxeq.case import Case, Drivers, Grid, Preference, Prosumer, Roads, Station, Substation
+from jaxeq.case import LISTS, Case, Drivers, Grid, Roads, Substation
 from jaxeq.checks import FieldError, suggest
 from jaxeq.errors import InputError
 from jaxeq.formats.network_files import PathName, companions, read_both, read_feeder
 from jaxeq.formats.roads.nodes import by_name
 from jaxeq.formats.roads.reading_choices import CHOICES, Choices
+from jaxeq.formats.tables.profile_table import ProfileTable
 from jaxeq.formats.text import check_file, error_at, read_text
+from jaxeq.periods import Periods
 
 FORMAT = 1
 MAX_CASE_BYTES = 16 << 20
 
 _BUNDLED = Path(__file__).parents[1] / "cases"
-_TABLES = {"drivers": Drivers, "roads": Roads, "grid": Grid, "substation": Substation}
-_LISTS = {"prosumers": Prosumer, "stations": Station, "preferences": Preference}
+_TABLES = {"drivers": Drivers, "roads": Roads, "grid": Grid, "substation": Substation, "periods": Periods}
 _READING = {"roads": ["nodes", *CHOICES], "grid": ["rating_scale"]}  # keys that act as the files are read
-_PATH = re.compile(r"""\b((?:network|trips|nodes)[ \t]*=[ \t]*)("[^"\n]*"|'[^'\n]*')""", re.IGNORECASE)
+_FILES = ("network", "trips", "nodes", "profiles")
+_PATH = re.compile(
+    r"""\b((?:network|trips|nodes|profiles)[ \t]*=[ \t]*)("[^"\n]*"|'[^'\n]*')""", re.IGNORECASE
+)
 _HINTS = {
     r"=\s*-?\d+,\d": "Write numbers with a decimal point, and no thousands separator.",
     r"[“”‘’]": 'Use straight quotation marks (").',
@@ -53,6 +57,7 @@ def init(directory: PathName, source: PathName = "ieee33-4") -> Path:
     """
     directory, original = Path(directory), _CaseFile(source)
     named = [*original.paths("roads").values(), *original.paths("grid").values()]
+    named += original.paths("periods").values() if "periods" in original.data else ()
     files: dict[str, Path] = {}
     for path in [*named, *companions(original.paths("roads")["network"])]:
         check_file(path)
@@ -107,11 +112,11 @@ class _CaseFile:
         data = self._parse()
         with self._at(""):
             _check_format(next((value for key, value in data.items() if key.lower() == "format"), None))
-            self.data = _known_keys(data, ["format", *_TABLES, *_LISTS], ["drivers", "roads", "grid"])
+            self.data = _known_keys(data, ["format", *_TABLES, *LISTS], ["drivers", "roads", "grid"])
 
     def case(self) -> Case:
         parts: dict[str, Any] = {name: self._part(name) for name in ("drivers", "substation")}
-        for name in _LISTS:
+        for name in LISTS:
             if not isinstance(self.data.get(name, []), list):
                 raise error_at(self.path, self._line(name), f"start each of the {name} with [[{name}]].")
         roads, keys = self.paths("roads"), self._keys("roads")
@@ -127,26 +132,33 @@ class _CaseFile:
         parts["grid"] = self._part("grid", network=feeder)
         buses = by_name(dict(zip(feeder.bus.tolist(), feeder.bus_names or (), strict=False)))
         named = dict.fromkeys(("node", "link", "pairs"), by_name(network.node_names)) | {"bus": buses}
-        for name in _LISTS:
+        for name in LISTS:
             rows = (self._keys(name, row) for row in range(len(self.data.get(name, []))))
             sites = ({key: _numbered(row[key], named[key]) for key in named if key in row} for row in rows)
             parts[name] = [self._part(name, row, **site) for row, site in enumerate(sites)]
         name = self.path.absolute().parent.name if self.path.stem == "case" else self.path.stem
+        table = ProfileTable(self.paths("periods")["profiles"]) if "periods" in self.data else None
+        if table:
+            with self._at("periods"):
+                hours = checks.number("hours", self._keys("periods").get("hours", 1.0), checks.POSITIVE)
+            parts["periods"] = table.periods(hours)
         try:
             return Case(name=name or "case", **parts)
         except FieldError as error:
+            if table and error.group == "periods":
+                raise table.error(error) from None
             raise error_at(self.path, self._line(error.group, error.row, error.field), str(error)) from None
 
     def paths(self, table: str) -> dict[str, Path]:
         """The files that a table names, by key."""
         keys = self._keys(table)
         with self._at(table):
-            named = {key: checks.text(key, keys[key]) for key in ("network", "trips", "nodes") if key in keys}
+            named = {key: checks.text(key, keys[key]) for key in _FILES if key in keys}
         return {key: self.path.parent / name.replace("\\", "/") for key, name in named.items()}
 
     def _keys(self, table: str, row: int | None = None) -> dict[str, Any]:
-        fields = dataclasses.fields((_TABLES | _LISTS)[table])
-        known = [field.name for field in fields if field.name != "link_toll"]
+        fields = dataclasses.fields((_TABLES | LISTS)[table])
+        known = [field.name for field in fields if field.name not in ("link_toll", "labels")]
         known += _READING.get(table, [])
         required = [field.name for field in fields if field.default is dataclasses.MISSING]
         with self._at(table, row):
@@ -155,7 +167,7 @@ class _CaseFile:
             )
 
     def _part(self, table: str, row: int | None = None, **read: Any) -> Any:
-        kind, keys = (_TABLES | _LISTS)[table], self._keys(table, row) | read
+        kind, keys = (_TABLES | LISTS)[table], self._keys(table, row) | read
         with self._at(table, row):
             return kind(
                 **{field.name: keys[field.name] for field in dataclasses.fields(kind) if field.name in keys}

@@ -10,6 +10,7 @@ import numpy as np
 from jaxeq.case import OVERRIDES, Case, Drivers, Grid, Prosumer, Roads, Station, Substation
 from jaxeq.checks import suggest
 from jaxeq.errors import InputError
+from jaxeq.overrides import lacks
 
 if TYPE_CHECKING:
     from jaxeq.numerics.arrays import Array
@@ -72,6 +73,8 @@ def grid_parameters(grid: Grid, terms: Substation, prosumers: tuple[Prosumer, ..
 
 def case_parameters(case: Case) -> Parameters:
     """The case's own values, in one lane."""
+    if case.periods or case.generators or case.classes or any(s.markup for s in case.stations):
+        raise InputError("newton does not take periods, generators, classes or markups.")
     roads = road_parameters(case.drivers, case.roads, case.stations)
     return Parameters(roads, grid_parameters(case.grid, case.substation, case.prosumers))
 
@@ -81,11 +84,8 @@ def check_names(case: Case, names: Iterable[str]) -> None:
     for name in names:
         if name not in OVERRIDES:
             raise InputError(f"Unknown override `{name}`. {suggest(name, OVERRIDES)}")
-        if name.endswith("_price") and getattr(case.substation, name) is None:
-            raise InputError(
-                f"`{name}` cannot be overridden, as the substation of {case.name} does not trade that way. "
-                f"Give [substation] an `{name}` in the case first."
-            )
+        if fault := lacks(case, name):
+            raise InputError(f"`{name}` cannot be overridden, as {fault}")
 
 
 def one_lane(name: str, value: Any, shape: tuple[int, ...]) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxeq.case import OVERRIDES
-from jaxeq.formats.tables.scenarios import item_keys
+from jaxeq.overrides import item_keys
 from jaxeq.report.terminal import printable
 
 _ROWS = 120

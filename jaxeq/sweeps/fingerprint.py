@@ -10,17 +10,20 @@ import numpy as np
 _BLOCK = 1 << 16  # numbers
 
 
-def fingerprint(value: Any) -> str:
-    """The SHA-256 of nested dataclasses, mappings, sequences, arrays, text and numbers."""
+def fingerprint(value: Any, without: str = "") -> str:
+    """The SHA-256 of nested dataclasses, mappings, sequences, arrays, text and numbers.
+
+    `without` names a field of a dataclass that does not count.
+    """
     digest = hashlib.sha256()
-    for part in _parts(value):
+    for part in _parts(value, without):
         digest.update(part)
     return digest.hexdigest()
 
 
-def _parts(value: Any) -> Iterator[bytes]:
+def _parts(value: Any, without: str = "") -> Iterator[bytes]:
     if is_dataclass(value):  # A field added since format 1 counts only away from its default.
-        given = ((field, getattr(value, field.name)) for field in fields(value))
+        given = ((field, getattr(value, field.name)) for field in fields(value) if field.name != without)
         value = {f.name: own for f, own in given if not (f.metadata.get("added") and own == f.default)}
     if isinstance(value, Mapping):  # Without its None, so that a new optional field changes no digest.
         value = [(str(key), value[key]) for key in sorted(value, key=str) if value[key] is not None]

@@ -12,7 +12,8 @@ from jaxeq.case import OVERRIDES, Case
 from jaxeq.checks import suggest
 from jaxeq.equilibrium import Equilibrium, Status
 from jaxeq.errors import InputError
-from jaxeq.formats.tables.scenarios import LABEL, item_keys
+from jaxeq.formats.tables.scenarios import LABEL
+from jaxeq.overrides import item_keys
 from jaxeq.report.files import csv_cell
 from jaxeq.sweeps.sources import Chunk, Input
 

@@ -81,7 +81,7 @@ def sweep(
     check_names(case, [column.override for column in source.inputs])
     columns = replace(columns, inputs=source.inputs)
     inputs = {
-        "case": fingerprint(vars(case) | {"name": None}),
+        "case": fingerprint(case, without="name"),
         "scenarios": source.digest,
         "options": fingerprint([columns.fields, settings]),
     }

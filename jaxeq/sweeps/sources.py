@@ -8,19 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeq.case import OVERRIDES, Case
+from jaxeq.case import Case
 from jaxeq.errors import InputError
 from jaxeq.formats.tables.scenarios import (
     LABEL,
-    Column,
-    item_keys,
-    item_positions,
-    own_values,
-    read_column,
     read_scenarios,
+    scenario_column,
     scenario_columns,
 )
 from jaxeq.games.parameters import as_floats
+from jaxeq.overrides import OVERRIDES, Column, ItemPositions, item_keys, own_values
 from jaxeq.sweeps.fingerprint import fingerprint
 from jaxeq.sweeps.sampling import Sampling, sample
 
@@ -137,8 +134,8 @@ def _from_arrays(case: Case, given: list[tuple[Any, Any]], index: Any, size: int
 
 
 def _columns(case: Case, headers: Iterable[Any]) -> list[Column]:
-    items = {kind: item_positions(case, kind) for kind in ("prosumer", "station", "link", "bus")}
-    columns = [read_column(position, str(header), items) for position, header in enumerate(headers)]
+    items = ItemPositions(case)
+    columns = [scenario_column(position, str(header), items) for position, header in enumerate(headers)]
     if all(column.override == LABEL for column in columns):
         raise InputError("No column names an override. Add one, such as `charge_kwh`.")
     _refuse_repeats(columns)

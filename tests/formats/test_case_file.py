@@ -11,7 +11,7 @@ from tests.formats.compare import plain
 
 def test_bundled_cases_load():
     sizes = {name: len(load(name).prosumers) for name in bundled_cases()}
-    assert list(sizes.values()) == [4, 4, 4, 8, 4, 16]
+    assert list(sizes.values()) == [4, 4, 4, 8, 4, 4, 4, 16]
     assert "33-bus" in bundled_cases()["ieee33-4"]
     assert load("ieee33-4-preferences").time_weights().min() == 0.8
 

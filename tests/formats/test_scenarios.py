@@ -1,10 +1,12 @@
 import tracemalloc
+from dataclasses import replace
 
 import pytest
 
 from jaxeq.case import OVERRIDES
 from jaxeq.errors import InputError, JaxeqWarning
 from jaxeq.formats import load, read_scenarios, scenario_columns
+from jaxeq.periods import Periods
 from tests.formats.compare import plain
 
 CASE = load("ieee33-4")
@@ -29,7 +31,9 @@ def test_items_not_named_keep_the_values_of_the_case(write):
 
 
 def test_every_override_is_a_column(write):
-    (chunk,) = read_scenarios(write("s.csv", ",".join(OVERRIDES) + "\n" + "1," * len(OVERRIDES)), CASE)
+    day = load("ieee33-day-drivers")
+    day = replace(day, periods=Periods(profiles={"load_scale_factor": [1, 1]}))
+    (chunk,) = read_scenarios(write("s.csv", ",".join(OVERRIDES) + "\n" + "1," * len(OVERRIDES)), day)
     assert {name: rows.ndim for name, rows in chunk.items()} == {n: 1 + bool(k) for n, k in OVERRIDES.items()}
 
 

@@ -1,11 +1,11 @@
 """The one place where tables are parsed, as text or as sheets. They stream, so length costs no memory."""
 
 import csv
-import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, dropwhile, islice
 from pathlib import Path
 
+from jaxeq.checks import column_key as column_key
 from jaxeq.checks import listing, warn
 from jaxeq.formats.tables import workbook
 from jaxeq.formats.tables.numerals import Numerals
@@ -17,11 +17,6 @@ _SAMPLE_LINES = 1000  # These decide the decimal mark.
 
 Row = tuple[int, list[str]]  # the line, and its cells
 _Option = tuple[int, str, list[str]]  # a possible header: its line, its delimiter or sheet, and its cells
-
-
-def column_key(header: str) -> str:
-    """A header without the differences of case and spacing."""
-    return re.sub(r"[\s_-]+", "_", header.strip().casefold())
 
 
 class Table:

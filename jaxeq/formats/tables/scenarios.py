@@ -3,31 +3,20 @@
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxeq.case import OVERRIDES, Case
-from jaxeq.checks import FieldError, suggest, warn
+from jaxeq.case import Case
+from jaxeq.checks import FieldError, warn
 from jaxeq.errors import InputError
 from jaxeq.formats.network_files import PathName
 from jaxeq.formats.tables.delimited import Table, column_key
 from jaxeq.formats.text import error_at
+from jaxeq.overrides import OVERRIDES, Column, ItemPositions, own_values, read_column
 
 LABEL = "scenario"
 _LABELS = (LABEL, "name", "id")
-_IGNORED = ("", "note", "notes", "comment", "comments", "remarks")  # pandas leaves its index unnamed.
-
-
-class Column(NamedTuple):
-    position: int
-    override: str  # or LABEL
-    item: str = ""  # as the case spells it; empty for all items
-    places: tuple[int, ...] = ()
-
-    @property
-    def title(self) -> str:
-        return f"{self.override}.{self.item}" if self.item else self.override
+IGNORED = ("", "note", "notes", "comment", "comments", "remarks")  # pandas leaves its index unnamed.
 
 
 def scenario_columns(path: PathName, case: Case) -> tuple[str, ...]:
@@ -35,7 +24,7 @@ def scenario_columns(path: PathName, case: Case) -> tuple[str, ...]:
 
     A label column, headed `scenario`, `name` or `id`, is returned as "scenario".
     """
-    return tuple(column.title for column in _columns(_open(path), case))
+    return tuple(column.title for column in _columns(open_table(path), case))
 
 
 def read_scenarios(path: PathName, case: Case, rows_per_chunk: int = 4096) -> Iterator[dict[str, np.ndarray]]:
@@ -46,15 +35,18 @@ def read_scenarios(path: PathName, case: Case, rows_per_chunk: int = 4096) -> It
     """
     if rows_per_chunk < 1:
         raise InputError(f"`rows_per_chunk` must be 1 or more, not {rows_per_chunk}.")
-    table = _open(path)
+    table = open_table(path)
     return _chunks(table, _columns(table, case), case, rows_per_chunk)
 
 
-def _open(path: PathName) -> Table:
+def open_table(path: PathName, labels: tuple[str, ...] = _LABELS, factors: bool = False) -> Table:
+    """A table whose columns are overrides, and perhaps their `factors`."""
+
     def known(cell: str) -> bool:
         name, _, item = cell.partition(".")
         plain = not any(mark in item for mark in "\t,;|")  # Or else the row was split at the wrong mark.
-        return column_key(cell) in _LABELS or (column_key(name) in OVERRIDES and plain)
+        override = column_key(name).removesuffix("_factor" if factors else "")
+        return column_key(cell) in labels or (override in OVERRIDES and plain)
 
     return Table(Path(path), known, max_bytes=None)
 
@@ -83,13 +75,13 @@ def _chunks(table: Table, columns: list[Column], case: Case, size: int) -> Itera
 
 
 def _columns(table: Table, case: Case) -> list[Column]:
-    items = {kind: item_positions(case, kind) for kind in ("prosumer", "station", "link", "bus")}
+    items = ItemPositions(case)
     columns, taken = [], set[tuple[str, int]]()
     try:
         for position, header in enumerate(table.header):
-            if column_key(header) in _IGNORED:
+            if column_key(header) in IGNORED:
                 continue
-            column = read_column(position, header, items)
+            column = scenario_column(position, header, items)
             claims = {(column.override, place) for place in column.places or (-1,)}
             if claims & taken:
                 raise FieldError(f"the column `{header}` repeats an earlier one. Remove one of them.")
@@ -102,57 +94,8 @@ def _columns(table: Table, case: Case) -> list[Column]:
     return columns
 
 
-def read_column(position: int, header: str, items: dict[str, dict[str, list[int]]]) -> Column:
-    name, _, item = (part.strip() for part in header.partition("."))
-    override = column_key(name)
+def scenario_column(position: int, header: str, items: ItemPositions) -> Column:
+    """The column under a header. That of a label has the override `LABEL`."""
     if column_key(header) in _LABELS:
         return Column(position, LABEL)
-    if override not in OVERRIDES:
-        raise FieldError(f"the column `{header:.60}` is unknown. {suggest(name, [*OVERRIDES, LABEL])}")
-    if not item:
-        return Column(position, override)
-    if (kind := OVERRIDES[override]) is None:
-        raise FieldError(
-            f"`{override}` is one number for the whole case. Remove `.{item:.60}` from its header."
-        )
-    known = items[kind]
-    matches = [item] if item in known else [other for other in known if other.casefold() == item.casefold()]
-    if len(matches) != 1:
-        raise FieldError(f"in the column `{header:.60}`, the case has no such {kind}. {suggest(item, known)}")
-    return Column(position, override, matches[0], tuple(known[matches[0]]))
-
-
-def item_keys(case: Case, kind: str) -> list[str]:
-    """What stands after the dot in a column's name, for each link, bus, prosumer or station."""
-    if kind == "link":
-        roads = case.roads.network
-        return [f"{a}-{b}" for a, b in zip(roads.tail.tolist(), roads.head.tolist(), strict=True)]
-    if kind == "bus":
-        return list(map(str, case.grid.network.bus.tolist()))
-    return [member.name for member in getattr(case, f"{kind}s")]
-
-
-def item_positions(case: Case, kind: str) -> dict[str, list[int]]:
-    """The positions that each name stands for. Numbers go before names. A name can cover several links."""
-    names = {"link": case.roads.network.link_names, "bus": case.grid.network.bus_names}.get(kind)
-    return _positions(names or ()) | _positions(tuple(item_keys(case, kind)))
-
-
-def _positions(names: tuple[str, ...]) -> dict[str, list[int]]:
-    positions: dict[str, list[int]] = {}
-    for position, name in enumerate(names):
-        positions.setdefault(name, []).append(position)
-    return positions
-
-
-def own_values(case: Case, override: str) -> np.ndarray:
-    """[items] The case's values of an override."""
-    roads = case.roads
-    if override == "link_capacity":
-        return roads.network.capacity
-    if override == "link_toll":
-        return np.zeros(len(roads.network.tail)) if roads.link_toll is None else roads.link_toll
-    if override == "load_scale":
-        return np.ones(len(case.grid.network.bus))
-    members = getattr(case, f"{OVERRIDES[override]}s")
-    return np.array([getattr(member, override.removeprefix("station_")) for member in members], dtype=float)
+    return read_column(position, header, items, LABEL)
