@@ -7,8 +7,9 @@ import pytest
 
 from jaxeq.formats import load
 from tests import public_data
-from tests.reference import convex, power_flow
+from tests.reference import convex, days, power_flow
 from tests.reference.random_cases import FAULTS, SIZES, random_case
+from tests.reference.random_days import CLASS_FEATURES, DAY_FEATURES, random_classes, random_day
 from tests.reference.routes import cheapest_routes
 
 CASES = ["ieee33-4", "ieee33-4-partial", "ieee33-4-preferences", "ieee33-8", "ieee123-16"]
@@ -35,6 +36,24 @@ def test_meets_the_expected_answers(name):
     assert answer.relative_gap < 1e-8
     for field, tolerance in TOLERANCES.items():
         np.testing.assert_allclose(getattr(answer, field), expected[field], 0, tolerance, err_msg=field)
+
+
+def test_meets_the_expected_day():
+    answer, expected = days.solve(load("ieee33-day")), public_data.expected("ieee33-day")
+    for field, tolerance in {
+        "prices": 1e-5,
+        "stored_mwh": 1e-4,
+        "generated_mw": 1e-4,
+        "potential": 0.01,
+    }.items():
+        np.testing.assert_allclose(getattr(answer, field), expected[field], 0, tolerance, err_msg=field)
+
+
+def test_random_days_and_classes_have_each_feature_alone_and_all_together():
+    for draw, features in ((random_day, DAY_FEATURES), (random_classes, CLASS_FEATURES)):
+        *alone, together = (draw(seed).name for seed in range(len(features) + 1))
+        assert [name.partition(" ")[2] for name in alone] == [f"({feature})" for feature in features]
+        assert all(feature in together for feature in features)
 
 
 def test_fixed_routes_are_kept_and_a_missing_one_shows_in_the_gap():

@@ -77,7 +77,8 @@ def solve(case, *, routes=None, tolerance=1e-12):
     for count in range(MAX_ROUNDS):
         traffic.build(routes, prices)
         market = Market(case, traffic.charging)
-        status = _run(traffic, market, tolerance, effort)
+        rules = traffic.constraints + market.constraints
+        status = run(cp.Problem(cp.Minimize(traffic.cost + market.cost), rules), tolerance, effort)
         if status != "converged":
             # Roads have no hard limit, so one route to each station in reach settles feasibility.
             wider = _union(routes, _cheapest(traffic, free_costs, prices, every_station=True))
@@ -99,9 +100,8 @@ def solve(case, *, routes=None, tolerance=1e-12):
     return Reference(status="failed", routes=routes, **effort)
 
 
-def _run(traffic, market, tolerance, effort):
+def run(problem, tolerance, effort):
     """Call Clarabel and add to `effort`. An answer short of `tolerance` counts if it still meets 1e-8."""
-    problem = cp.Problem(cp.Minimize(traffic.cost + market.cost), traffic.constraints + market.constraints)
     names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
     settings = dict.fromkeys(names, tolerance) | {f"reduced_{name}": max(tolerance, 1e-8) for name in names}
     for attempt in ATTEMPTS:
