@@ -27,6 +27,7 @@ class DayReference(Reference):
     simultaneous_mw: np.ndarray | None = None
     class_station_flows: np.ndarray | None = None
     elsewhere_flows: np.ndarray | None = None
+    own_periods: np.ndarray | None = None  # [routes, periods] the share of its flow that belongs to each
     solves: int = 0  # calls of Clarabel
 
 
@@ -133,7 +134,7 @@ class Day:
         found["potential"] += 1000 * self.hours * float(self.grid_cost.value)
         for name in ("class_station_flows", "elsewhere_flows"):
             found[name] = found[name][:, : len(self.case.classes)] if self.case.classes else None
-        whole = {*TOTALS, *WORST, "route_flows"}
+        whole = {*TOTALS, *WORST, "route_flows", "own_periods"}
         if self.case.periods is None:
             found = {name: v if name in whole or v is None else v[0] for name, v in found.items()}
         return found
@@ -190,17 +191,19 @@ def _better_ways(fleet, costs, flows, cheapest):
 def as_result(case, answer):
     """The answer as the package's own solvers would give it."""
     shared = {field.name for field in fields(Equilibrium)} - {"status", "converged", "routes"}
-    used = np.flatnonzero(answer.route_flows > 0)
+    flows = answer.route_flows[:, None] * answer.own_periods
+    used, own = np.nonzero(flows > 0)
     ways = [answer.routes[k] for k in used]
     kinds = np.array([way.kind for way in ways])
     routes = Routes(
         pair=np.array([way.route.pair for way in ways]),
         station=np.array([way.route.station for way in ways]),
-        flow=answer.route_flows[used],
+        flow=flows[used, own],
         starts=np.cumsum([0, *(len(way.route.links) for way in ways)]),
         links=np.concatenate([way.route.links for way in ways]),
         period=np.array([way.period for way in ways]) if case.periods else None,
         driver_class=np.where(kinds < len(case.classes), kinds, -1) if case.classes else None,
+        own_period=own if case.periods and case.classes else None,
     )
     given = {name: getattr(answer, name) for name in shared if hasattr(answer, name)}
     return Equilibrium(status=np.int32(0), converged=np.True_, routes=routes, **given)

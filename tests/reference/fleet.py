@@ -1,8 +1,8 @@
 """Classes of drivers over periods: what each may choose, and their part of the convex program.
 
-A *pool* is the drivers of one class and pair who travel in one period, wherever in the day they belong. Under a
-logit it is split by station too, as each station is then a choice of its own. Routes carry a pool's flow, and
-*moves* fill the pools from each period's own demand.
+A *pool* is the drivers of one class and pair who travel in one period, wherever in the day they belong.
+Under a logit it is split by station too, as each station is then a choice of its own. Routes carry a pool's
+flow, and *moves* fill the pools from each period's own demand.
 """
 
 from typing import NamedTuple
@@ -186,6 +186,7 @@ class Fleet:
         for pool in pools:
             within.setdefault(pool[:2], []).append(pool)
         fixed, moves, wanted = np.zeros(len(pools)), [], []
+        self.pools, self.staying = pools, np.zeros((len(pools), len(self.cases)))
         for s, k, pair in np.argwhere(self.demand > 0).tolist():
             kind, unit = self.kinds[s][k], self.unit[k, pair]
             apart = {pool: abs(pool[2] - s) * self.hours for pool in within.get((k, pair), ())}
@@ -194,8 +195,9 @@ class Fleet:
                 raise LookupError("some drivers have no choice at all")
             if len(near) == 1 and not apart[near[0]] and not kind.spread:
                 fixed[pools[near[0]]] += kind.demand[pair] / unit
+                self.staying[pools[near[0]], s] = kind.demand[pair]
                 continue
-            own = len(wanted), kind.demand[pair], unit, kind.weights[pair], kind.spread
+            own = s, len(wanted), kind.demand[pair], unit, kind.weights[pair], kind.spread
             moves += [(pools[pool], *own, kind.shift_cost * apart[pool]) for pool in near]
             wanted.append(1.0)
         carried = scatter([pools[self.pool(way)] for way in self.ways], len(pools)) @ self.shares
@@ -203,7 +205,8 @@ class Fleet:
         if not moves:
             self.constraints.append(carried == fixed)
             return 0.0
-        pool, group, self.moving, unit, weight, self.spread, self.shift = np.array(moves).T
+        pool, period, group, self.moving, unit, weight, self.spread, self.shift = np.array(moves).T
+        self.moved_from = pool.astype(int), period.astype(int)
         self.moves = cp.Variable(len(moves), nonneg=True)  # shares of a period's own demand
         arriving = scatter(pool, len(pools)) @ cp.multiply(self.moving / unit, self.moves)
         self.constraints += [carried == fixed + arriving, scatter(group, len(wanted)) @ self.moves == 1]
@@ -226,10 +229,12 @@ class Fleet:
         )
         time_costs = per_minute * (minutes + fixed) + queues
         money = self.fees + prices.ravel() @ self.kwh
-        shifts = entropy = 0.0
+        shifts, entropy, origins = 0.0, 0.0, self.staying.copy()
         if self.moves is not None:
             moved = self.moving * np.maximum(self.moves.value, 1e-300)
             shifts, entropy = self.shift @ moved, self.spread @ (moved * (np.log(moved) - 1))
+            np.add.at(origins, self.moved_from, moved)
+        origins /= np.maximum(origins.sum(axis=1, keepdims=True), 1e-300)
         beckmann = (flows * per_minute * (free + fixed + (minutes - free) / (power + 1))).sum()
         by_class = np.zeros((periods, len(self.unit), len(self.owners) + 1))  # Last, those who do not stop.
         np.add.at(by_class, (self.period, self.kind, self.station), way_flows)
@@ -244,5 +249,6 @@ class Fleet:
             "travel_cost": self.hours * ((flows * time_costs).sum() + money @ way_flows + shifts),
             "potential": self.hours * (beckmann + self.fees @ way_flows + shifts + entropy),
             "route_flows": way_flows,
+            "own_periods": origins[[self.pools[self.pool(way)] for way in self.ways]],
         }
         return time_costs, self.weight * (time_costs.ravel() @ self.uses) + money, fields
