@@ -3,6 +3,7 @@
 Each scenario's loss is a weighted sum of its prices, differentiated in its own ω and E_b.
 """
 
+from importlib import import_module
 from unittest import mock
 
 import jax
@@ -41,11 +42,10 @@ def scenario(case, point):
     return case.with_overrides(value_of_time=point[0], charge_kwh=point[1])
 
 
-def layer(case, routes, solver, arguments):
+def layer(case, routes, solver, arguments, library="jax"):
     """The prices as a cvxpylayers function of [scenarios, 2] points."""
     import cvxpy as cp
     from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
-    from cvxpylayers.jax import CvxpyLayer
 
     from benches.conic import program
 
@@ -54,7 +54,7 @@ def layer(case, routes, solver, arguments):
     problem, balance = program(case, routes, time / drivers.value_of_time, charge / drivers.charge_kwh)
     # CVXPY 1.9 passes Moreau the variables' signs apart, and cvxpylayers 1.2 drops them. Keep them as rows.
     with mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
-        solve = CvxpyLayer(
+        solve = import_module(f"cvxpylayers.{library}").CvxpyLayer(
             problem, [time, charge], balance.dual_variables, solver=solver, solver_args=arguments
         )
     return lambda points: solve(points[:, 0], points[:, 1])[0]

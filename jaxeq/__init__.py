@@ -21,7 +21,7 @@ _HOMES = {
     "errors": "InputError JaxeqError JaxeqWarning SolveError",
     "formats": (
         "bundled_cases from_networkx from_pandapower init load "
-        "read_feeder read_road_network read_roads read_trips"
+        "read_assets read_feeder read_road_network read_roads read_trips"
     ),
     "formats.results": "load_result",
     "games.grid.price_parts": "PriceParts",
@@ -29,6 +29,8 @@ _HOMES = {
     "api.model": "Model",
     "networks": "Feeder RoadNetwork Trips",
     "api.parties": "Operator RoadSide prosumer_step",
+    "planning.answer": "Hosting",
+    "planning.capacity": "hosting",
     "report": "plot plot_sensitivity save summary tables",
     "api.sensitivities": "Sensitivity sensitivity",
     "solvers.splitting.exchange": "Plan Quote",
@@ -40,6 +42,8 @@ _HOME_OF = {name: module for module, names in _HOMES.items() for name in names.s
 
 
 def __getattr__(name: str) -> Any:
+    if name == "torch":  # a module, as it needs an optional package
+        return import_module("jaxeq.torch")
     if name not in _HOME_OF:
         raise AttributeError(f"module 'jaxeq' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"jaxeq.{_HOME_OF[name]}"), name)
@@ -61,6 +65,7 @@ __all__ = [
     "Feeder",
     "Generator",
     "Grid",
+    "Hosting",
     "InputError",
     "JaxeqError",
     "JaxeqWarning",
@@ -91,6 +96,7 @@ __all__ = [
     "explain_infeasibility",
     "from_networkx",
     "from_pandapower",
+    "hosting",
     "init",
     "load",
     "load_result",
@@ -98,6 +104,7 @@ __all__ = [
     "plot_sensitivity",
     "prepare",
     "prosumer_step",
+    "read_assets",
     "read_feeder",
     "read_road_network",
     "read_roads",
@@ -129,6 +136,7 @@ if TYPE_CHECKING:
         from_pandapower,
         init,
         load,
+        read_assets,
         read_feeder,
         read_road_network,
         read_roads,
@@ -138,6 +146,8 @@ if TYPE_CHECKING:
     from jaxeq.games.grid.price_parts import PriceParts
     from jaxeq.networks import Feeder, RoadNetwork, Trips
     from jaxeq.periods import Periods
+    from jaxeq.planning.answer import Hosting
+    from jaxeq.planning.capacity import hosting
     from jaxeq.report import plot, plot_sensitivity, save, summary, tables
     from jaxeq.solvers.splitting.exchange import Plan, Quote
     from jaxeq.sweeps.run import sweep

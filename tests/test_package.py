@@ -17,7 +17,7 @@ ORDER = """
     case equilibrium formats
     numerics games.parameters games.game games.grid games.roads games.coupling solvers engine
     exact.programs exact.conditions exact.milp exact.certificate exact.infeasibility exact
-    report api sweeps cli __main__
+    report api sweeps planning torch cli __main__
 """
 NUMERICAL = ("numerics", "games", "solvers", "engine")
 APART = {"games.roads": ("games.grid",), "exact": NUMERICAL, "report": NUMERICAL}

@@ -4,7 +4,7 @@ from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptiona
 from typing import Any
 
 from jaxeq import __version__
-from jaxeq.cli.sweep import add_sweep_arguments
+from jaxeq.cli.sweep import add_sampling_arguments, add_sweep_arguments
 from jaxeq.native.library import describe
 
 
@@ -78,6 +78,21 @@ def build_parser() -> ArgumentParser:
     )
 
     add_sweep_arguments(command("sweep", "solve many scenarios into a folder, resuming if it was stopped"))
+
+    hosting = command("hosting", "find how many EVs, or how much of another override, a case can take")
+    add = hosting.add_argument
+    add(
+        "scenarios",
+        nargs="?",
+        default=None,
+        metavar="SCENARIOS.csv",
+        help="a row a scenario, for a limit each",
+    )
+    add("--of", metavar="NAME", help="such as charge_kwh or renewable_mw.P1; by default ev_share")
+    add("--up-to", type=float, metavar="X", help="the top of the range that is searched")
+    add("--out", metavar="DIR", help="write the limits as CSV and JSON there, with a plot")
+    add("--overwrite", action="store_true", help="replace earlier results in DIR")
+    add_sampling_arguments(hosting)
 
     check = command("check-gpu", "compare a GPU's answers with the CPU's, and time both")
     check.add_argument("--scenarios", type=int, metavar="N", help="by default 16,384")

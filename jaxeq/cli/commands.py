@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jaxeq
 from jaxeq.cli.process import start_jax, status_line
-from jaxeq.cli.sweep import run_sweep
+from jaxeq.cli.sweep import run_sweep, take_scenarios
 
 
 class Report(NamedTuple):
@@ -68,6 +68,30 @@ def sweep(arguments: Namespace) -> Report:
     """`jaxeq sweep`"""
     summary = run_sweep(arguments.case, _options(arguments))
     return Report(summary.__str__, summary.to_dict)
+
+
+def hosting(arguments: Namespace) -> Report:
+    """`jaxeq hosting`"""
+    from jaxeq.planning.answer import FILES
+    from jaxeq.report.files import check_writable
+
+    case, options = jaxeq.load(arguments.case), _options(arguments)
+    scenarios, out, overwrite = (
+        take_scenarios(options),
+        options.pop("out", None),
+        options.pop("overwrite", False),
+    )
+    if out is not None:
+        check_writable(out, FILES, overwrite)
+    start_jax()
+    with status_line() as progress:
+        answer = jaxeq.hosting(case, scenarios, progress=progress, **options)
+    if out is not None:
+        answer.save(out, overwrite=overwrite)
+    failed = scenarios is None and answer.status in ("infeasible", "undecided", "invalid_input")
+    return Report(
+        answer.__str__, answer.to_dict, f"no limit was found ({answer.status})." if failed else None
+    )
 
 
 def check_gpu(arguments: Namespace) -> Report:

@@ -11,6 +11,7 @@ from jaxeq.cli.process import start_jax, status_line
 from jaxeq.errors import InputError
 
 _MAX_POINTS = 1_000_000  # on one axis of a grid
+_EITHER = "Give either a table of scenarios, or --grid, --uniform or --normal."
 
 
 def add_sweep_arguments(parser: ArgumentParser) -> None:
@@ -24,6 +25,11 @@ def add_sweep_arguments(parser: ArgumentParser) -> None:
     add("--max-steps", type=int, metavar="N")
     add("--chunk-size", type=int, metavar="N", help="scenarios solved and saved at a time")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    add_sampling_arguments(parser)
+
+
+def add_sampling_arguments(parser: ArgumentParser) -> None:
+    """The arguments that stand in for a table of scenarios."""
     add = parser.add_argument_group(
         "scenarios without a table", "COLUMN is as in a table: charge_kwh, renewable_mw.P1, ..."
     ).add_argument
@@ -37,6 +43,15 @@ def add_sweep_arguments(parser: ArgumentParser) -> None:
 
 def run_sweep(case: str, options: dict[str, Any]) -> "jaxeq.SweepSummary":
     """Call `jaxeq.sweep` with the parsed options."""
+    if (scenarios := take_scenarios(options)) is None:
+        raise InputError(_EITHER)
+    start_jax()
+    with _progress() as progress:
+        return jaxeq.sweep(case, scenarios, progress=progress, **options)
+
+
+def take_scenarios(options: dict[str, Any]) -> "str | jaxeq.Sampling | None":
+    """The table or the draws that the parsed options name, taken out of them."""
     table = options.pop("scenarios")
     sampling: dict[str, Any] = {name: options.pop(name) for name in ("draws", "seed") if name in options}
     for kind in ("grid", "uniform", "normal"):
@@ -44,12 +59,9 @@ def run_sweep(case: str, options: dict[str, Any]) -> "jaxeq.SweepSummary":
             sampling[kind] = dict(columns)
             if len(sampling[kind]) < len(columns):
                 raise InputError(f"--{kind} names a column twice. Remove one of them.")
-    if (table is None) != bool(sampling):
-        raise InputError("Give either a table of scenarios, or --grid, --uniform or --normal.")
-    scenarios = jaxeq.Sampling(**sampling) if sampling else table
-    start_jax()
-    with _progress() as progress:
-        return jaxeq.sweep(case, scenarios, progress=progress, **options)
+    if table is not None and sampling:
+        raise InputError(_EITHER)
+    return jaxeq.Sampling(**sampling) if sampling else table
 
 
 @contextmanager

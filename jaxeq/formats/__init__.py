@@ -2,7 +2,7 @@
 
 from jaxeq.formats.case_file import bundled_cases, init, load
 from jaxeq.formats.feeders.pandapower_net import from_pandapower
-from jaxeq.formats.network_files import read_feeder, read_road_network, read_roads, read_trips
+from jaxeq.formats.network_files import read_assets, read_feeder, read_road_network, read_roads, read_trips
 from jaxeq.formats.roads.graphs import from_networkx
 from jaxeq.formats.tables.scenarios import read_scenarios, scenario_columns
 
@@ -12,6 +12,7 @@ __all__ = [
     "from_pandapower",
     "init",
     "load",
+    "read_assets",
     "read_feeder",
     "read_road_network",
     "read_roads",

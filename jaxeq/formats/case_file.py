@@ -13,7 +13,8 @@ from jaxeq import checks
 from jaxeq.case import LISTS, Case, Drivers, Grid, Roads, Substation
 from jaxeq.checks import FieldError, suggest
 from jaxeq.errors import InputError
-from jaxeq.formats.network_files import PathName, companions, read_both, read_feeder
+from jaxeq.formats.feeders.inventory import Assets
+from jaxeq.formats.network_files import PathName, companions, read_assets, read_both, read_feeder
 from jaxeq.formats.roads.nodes import by_name
 from jaxeq.formats.roads.reading_choices import CHOICES, Choices
 from jaxeq.formats.tables.profile_table import ProfileTable
@@ -25,7 +26,7 @@ MAX_CASE_BYTES = 16 << 20
 
 _BUNDLED = Path(__file__).parents[1] / "cases"
 _TABLES = {"drivers": Drivers, "roads": Roads, "grid": Grid, "substation": Substation, "periods": Periods}
-_READING = {"roads": ["nodes", *CHOICES], "grid": ["rating_scale"]}  # keys that act as the files are read
+_READING = {"roads": ["nodes", *CHOICES], "grid": ["rating_scale", "assets"]}  # act as files are read
 _FILES = ("network", "trips", "nodes", "profiles")
 _PATH = re.compile(
     r"""\b((?:network|trips|nodes|profiles)[ \t]*=[ \t]*)("[^"\n]*"|'[^'\n]*')""", re.IGNORECASE
@@ -124,7 +125,8 @@ class _CaseFile:
             choices = Choices(**{name: keys[name] for name in CHOICES if name in keys})
         network, trips = read_both(roads["network"], roads["trips"], roads.get("nodes"), choices)
         parts["roads"] = self._part("roads", network=network, trips=trips)
-        feeder = read_feeder(self.paths("grid")["network"])
+        assets = self._assets(parts["substation"])
+        feeder, parts["substation"] = assets.feeder, assets.substation
         if (scale := self._keys("grid").get("rating_scale")) is not None:
             with self._at("grid"):
                 scale = checks.number("rating_scale", scale, checks.RATING)
@@ -136,6 +138,7 @@ class _CaseFile:
             rows = (self._keys(name, row) for row in range(len(self.data.get(name, []))))
             sites = ({key: _numbered(row[key], named[key]) for key in named if key in row} for row in rows)
             parts[name] = [self._part(name, row, **site) for row, site in enumerate(sites)]
+            parts[name] += getattr(assets, name, ())
         name = self.path.absolute().parent.name if self.path.stem == "case" else self.path.stem
         table = ProfileTable(self.paths("periods")["profiles"]) if "periods" in self.data else None
         if table:
@@ -155,6 +158,19 @@ class _CaseFile:
         with self._at(table):
             named = {key: checks.text(key, keys[key]) for key in _FILES if key in keys}
         return {key: self.path.parent / name.replace("\\", "/") for key, name in named.items()}
+
+    def _assets(self, stated: Substation) -> Assets:
+        """The feeder, with its units if they are asked for. The case's own terms go before the file's."""
+        path, wanted = self.paths("grid")["network"], self._keys("grid").get("assets", False)
+        with self._at("grid"):
+            if not isinstance(wanted, bool):
+                raise FieldError(f"`assets` must be true or false, not {wanted!r:.60}.", "assets")
+        if not wanted:
+            return Assets(read_feeder(path), stated, (), (), ())
+        priced = stated.import_price is not None or stated.export_price is not None
+        found = read_assets(path, batteries="periods" in self.data, substation=not priced)
+        terms = {key: getattr(stated, key) for key in self._keys("substation")}
+        return found._replace(substation=dataclasses.replace(found.substation, **terms))
 
     def _keys(self, table: str, row: int | None = None) -> dict[str, Any]:
         fields = dataclasses.fields((_TABLES | LISTS)[table])

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxeq.case import Roads
 from jaxeq.checks import warn
-from jaxeq.formats.feeders import matpower, opendss, pandapower_net
+from jaxeq.formats.feeders import matpower, matpower_assets, opendss, pandapower_assets, pandapower_net
+from jaxeq.formats.feeders.inventory import Assets, Inventory
 from jaxeq.formats.roads import gmns, graphs, omx, tntp, tntp_trips, trip_tables
 from jaxeq.formats.roads.demand import Demand
 from jaxeq.formats.roads.nodes import Nodes, read_nodes
@@ -77,6 +78,33 @@ def read_feeder(path: PathName) -> Feeder:
         remedy = "Save it with MATPOWER's savecase or pandapower's to_json."
         raise error_at(path, None, f"a feeder is a .m file, or .json or .dss. {remedy}")
     return readers[path.suffix.lower()](path)
+
+
+def read_assets(source: Any, *, batteries: bool = True, substation: bool = True) -> Assets:
+    """Read a feeder with its generators, their costs and its storage. A warning names what is left out.
+
+    Args:
+        source: A MATPOWER case (.m), or a pandapower network or its file (.json).
+        batteries: Whether storage becomes batteries, which need a case with periods.
+        substation: Whether to take the substation's terms from the cost at the slack bus.
+
+    Returns:
+        `feeder`, `substation`, `prosumers`, `generators` and `batteries`, as the parts of a `Case`.
+    """
+    found = Inventory(storing=batteries, trading=substation)
+    if not isinstance(source, str | PathLike):
+        return pandapower_assets.assets_of(*pandapower_net.tables_of(source), found)
+    path = Path(source)
+    if path.suffix.lower() == ".m":
+        return matpower_assets.read_assets(path, found)
+    if path.suffix.lower() != ".json":
+        check_file(path)
+        raise error_at(
+            path, None, "assets come from MATPOWER (.m) or pandapower (.json). List them in the case."
+        )
+    header, tables = pandapower_net.read_tables(path)
+    with located(path):
+        return pandapower_assets.assets_of(header, tables, found)
 
 
 def read_both(

@@ -27,16 +27,18 @@ _COLUMNS = {
     | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
     "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
 }
-_FIELDS = {name.lower(): name for name in ("baseMVA", "bus", "gen", "branch", "dcline")}
+_FIELDS = ("baseMVA", "bus", "gen", "branch", "dcline")
 _HARMLESS = ("disp", "fprintf", "warning", "clc", "format")
 _ENDS = (";", ",", "\n")
 
 
 class Script(Evaluator):
-    """What a case file assigns to the fields that describe a feeder."""
+    """What a case file assigns to the fields that describe a feeder, and to any `others`."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *others: str) -> None:
         super().__init__(path, read_text(path))
+        self.skipped = set[str]()
+        self._fields = {name.lower(): name for name in (*_FIELDS, *others)}
         self.lines: dict[str, list[int]] = {}  # of each field's rows
         self.bus_names: list[str] = []
         self._struct = ""
@@ -93,10 +95,11 @@ class Script(Evaluator):
             if field == "bus_name" and self.peek(1).text == "{":
                 self.bus_names = [text[1:-1].replace("''", "'").strip() for text in self._skip()]
                 return
-            if field.lower() not in _FIELDS:
+            if field.lower() not in self._fields:
+                self.skipped.add(field.lower())
                 self._skip()  # Costs, areas and the like. A later use of one is refused.
                 return
-            field = _FIELDS[field.lower()]
+            field = self._fields[field.lower()]
             name = f"{struct}.{field}"
         if name in self.values and self.accept("("):
             self._assign_part(name)

@@ -21,10 +21,23 @@ _IMPLAUSIBLE_MW = 2000
 def read_feeder(path: Path) -> Feeder:
     """The feeder of a case file, after the file's own closing statements."""
     script = Script(path)
-    base = script.field("baseMVA")
+    feeder, gen = feeder_of(script), matrix(script, "gen", 8)[0]
+    remedy = "To take them, set `assets = true` in [grid], or use read_assets."
+    if (elsewhere := np.intersect1d(gen[gen[:, _GEN_STATUS] > 0, _GEN_BUS], feeder.bus[~feeder.slack])).size:
+        warn(
+            f"{path}: generators away from the slack bus are left out, at bus {_numbers(elsewhere)}. {remedy}"
+        )
+    if "storage" in script.skipped:
+        warn(f"{path}: the units in `mpc.storage` are left out. {remedy}")
+    return feeder
+
+
+def feeder_of(script: Script) -> Feeder:
+    """The buses and branches, with no generator but as a slack bus."""
+    path, base = script.path, script.field("baseMVA")
     if base is None or base.size != 1:
         raise error_at(path, None, "`mpc.baseMVA` must be set to one number. Is this a MATPOWER case file?")
-    (bus, bus_lines), (branch, branch_lines) = _matrix(script, "bus", 13), _matrix(script, "branch", 11)
+    (bus, bus_lines), (branch, branch_lines) = matrix(script, "bus", 13), matrix(script, "branch", 11)
     with located(path, {"bus": bus_lines.tolist()}):
         kept = Items("bus", len(bus)).floats("type", bus[:, _BUS_TYPE], _TYPES) != _ISOLATED
     isolated = bus[~kept, _BUS_I]
@@ -60,30 +73,25 @@ def read_feeder(path: Path) -> Feeder:
             bus_names=names,
         )
         topology_of(feeder).require_equal_shifts(branch[:, _SHIFT])
-    if (elsewhere := bus[powered & ~slack, _BUS_I]).size:
-        warn(
-            f"{path}: generators away from the slack bus are left out, at bus {_numbers(elsewhere)}. "
-            "To keep one, add a prosumer there with its output as `renewable_mw`."
-        )
     _doubt_units(path, feeder)
     return feeder
 
 
-def _matrix(script: Script, name: str, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first `width` columns of a field, and each row's line, or 0 where that is unknown."""
-    matrix, lines = script.field(name), script.lines.get(name, [])
-    if matrix is None:
+def matrix(script: Script, name: str, width: int, *, whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The first `width` columns of a field, or the `whole`, and each row's line, or 0 if that is unknown."""
+    rows, lines = script.field(name), script.lines.get(name, [])
+    if rows is None:
         raise error_at(script.path, None, f"`mpc.{name}` is not set. Is the file cut short?")
-    if matrix.size and matrix.shape[1] < width:
-        message = f"`mpc.{name}` has {matrix.shape[1]} columns, and needs at least {width}."
+    if rows.size and rows.shape[1] < width:
+        message = f"`mpc.{name}` has {rows.shape[1]} columns, and needs at least {width}."
         raise error_at(script.path, lines[0] if lines else None, message)
-    matrix = matrix[:, :width].reshape(-1, width)
-    return matrix, np.array(lines if len(lines) == len(matrix) else [0] * len(matrix), dtype=int)
+    rows = rows if whole and rows.size else rows[:, :width].reshape(-1, width)
+    return rows, np.array(lines if len(lines) == len(rows) else [0] * len(rows), dtype=int)
 
 
 def _generators(script: Script, bus: np.ndarray, isolated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[buses] Each set point, a generator's or else the bus's own; and whether a generator is in service."""
-    gen, lines = _matrix(script, "gen", 8)
+    gen, lines = matrix(script, "gen", 8)
     position = {number: i for i, number in enumerate(bus[:, _BUS_I].tolist())}
     voltage, powered = bus[:, _VM].copy(), np.zeros(len(bus), dtype=bool)
     for row, line in zip(gen, lines.tolist(), strict=True):
@@ -99,7 +107,7 @@ def _generators(script: Script, bus: np.ndarray, isolated: np.ndarray) -> tuple[
 def _slack_buses(script: Script, bus: np.ndarray, powered: np.ndarray) -> np.ndarray:
     """[buses] As in MATPOWER: the type 3 buses with a generator in service, or else the first of type 2."""
     marked = bus[:, _BUS_TYPE] == _SLACK
-    if not _matrix(script, "gen", 8)[0].size or powered[marked].all():
+    if not matrix(script, "gen", 8)[0].size or powered[marked].all():
         return marked
     slack, stand_in = marked & powered, np.flatnonzero(powered & (bus[:, _BUS_TYPE] == _PV))
     dead = f"no generator is in service at the reference bus {_numbers(bus[marked & ~powered, _BUS_I])}"

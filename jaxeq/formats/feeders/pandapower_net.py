@@ -18,7 +18,7 @@ _REFUSED = (
     *("trafo3w", "impedance", "xward", "dcline", "motor", "asymmetric_load", "asymmetric_sgen"),
     *("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bus_dc", "line_dc"),
 )
-_TABLES = (*_MODELLED, *_REFUSED, "controller", "bus_geodata")
+_TABLES = (*_MODELLED, *_REFUSED, "controller", "bus_geodata", "poly_cost", "pwl_cost")
 
 Tables = dict[str, list[Element]]
 
@@ -29,30 +29,40 @@ def from_pandapower(net: Any) -> Feeder:
     Lines come first, then transformers, then the closed switches between buses. Static generators and
     storage count as fixed loads. An element that the model lacks is refused by name.
     """
+    return feeder_of(*tables_of(net))
+
+
+def read_feeder(path: Path) -> Feeder:
+    """The feeder in a file from `pandapower.to_json`."""
+    header, tables = read_tables(path)
+    with located(path):
+        return feeder_of(header, tables)
+
+
+def tables_of(net: Any) -> tuple[Element, Tables]:
+    """A network's own figures, and its tables."""
     if not isinstance(net, Mapping) or not hasattr(net.get("bus"), "to_dict"):
         raise FieldError(
             f"expected a pandapower network, not {type(net).__name__}. For a file, use read_feeder."
         )
     rows = {name: net[name].to_dict("split") for name in _TABLES if hasattr(net.get(name), "to_dict")}
-    return _feeder(_header(net), {name: _elements(name, table) for name, table in rows.items()})
+    return _header(net), {name: _elements(name, table) for name, table in rows.items()}
 
 
-def read_feeder(path: Path) -> Feeder:
-    """The feeder in a file from `pandapower.to_json`, read as plain data: no object in it is built."""
+def read_tables(path: Path) -> tuple[Element, Tables]:
+    """Those of a file, read as plain data: no object in it is built."""
     text = read_text(path)
     try:
         net = json.loads(text)["_object"]
         net = json.loads(net) if isinstance(net, str) else net
         tables = {name: _elements(name, json.loads(net[name]["_object"])) for name in _TABLES if name in net}
-        header = _header(net)
+        return _header(net), tables
     except json.JSONDecodeError as error:
         raise error_at(path, error.lineno, f"this is not JSON ({error.msg}). Is it cut short?") from None
     except (LookupError, TypeError, ValueError, AttributeError, RecursionError):
         raise error_at(
             path, None, "this is no pandapower network. Save it with pandapower.to_json."
         ) from None
-    with located(path):
-        return _feeder(header, tables)
 
 
 def _header(net: Mapping[str, Any]) -> Element:
@@ -66,7 +76,8 @@ def _elements(table: str, split: dict[str, Any]) -> list[Element]:
     return [Element(table, index, dict(zip(split["columns"], row, strict=True))) for index, row in rows]
 
 
-def _feeder(net: Element, given: Tables) -> Feeder:
+def feeder_of(net: Element, given: Tables) -> Feeder:
+    """The feeder with every unit in these tables at its stated power."""
     tables = {name: given.get(name, []) for name in _TABLES}
     _refuse_the_unmodelled(net, tables)
     every = {bus.whole("index"): bus for bus in tables["bus"]}
@@ -140,9 +151,8 @@ def _refuse_the_unmodelled(net: Element, tables: Tables) -> None:
         "elements of this kind are not modelled. Take them out of service": [
             element for name in _REFUSED for element in live[name]
         ],
-        "a generator that holds its voltage is not modelled. Use a prosumer or an `sgen`": [
-            gen for gen in live["gen"] if not gen.get("slack")
-        ],
+        "a generator that holds its voltage is no part of a feeder. Take it with `assets = true` in [grid], "
+        "or with read_assets": [gen for gen in live["gen"] if not gen.get("slack")],
         "loads that vary with voltage are not modelled. Set their `const_` percentages to 0": (
             varying if net.get("voltage_depend_loads", True) else []
         ),
