@@ -5,10 +5,11 @@ import copy
 import jax
 import numpy as np
 import pytest
-import torch
 
 import jaxeq
-from jaxeq.torch import Layer
+
+torch = pytest.importorskip("torch")
+Layer = jaxeq.torch.Layer
 
 
 @pytest.fixture(scope="module")

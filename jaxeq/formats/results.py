@@ -22,8 +22,8 @@ _ACCEPTED: dict[type, tuple[set[type], str]] = {
     bool: ({bool}, "Boolean"),
 }
 _FLAGS = {"converged", "relaxation_tight"}
+_AXES = {"import_mw": 0, "class_station_flows": 2}  # in one period; any other array has 1
 _NUMBERS = {
-    "import_mw",
     "utility",
     "residual",
     "cone_slack_mva",
@@ -80,26 +80,27 @@ def _result(data: Any) -> Result:
     if version > FORMAT:
         raise ValueError(f"format {version} is newer than this jaxeq reads ({FORMAT}); upgrade jaxeq")
     cls = _choice("kind", data.get("kind"), _KINDS)
-    values = {}
+    by_item = data.get("voltages" if cls is Sharing else "link_flows")
+    values, day = {}, isinstance(by_item, list) and any(isinstance(row, list) for row in by_item[:1])
     for field in fields(cls):
         if field.default is MISSING and field.name not in data:
             raise ValueError(f"`{field.name}` is missing")
         if field.default is MISSING or (data.get(field.name) is not None and not field.name.startswith("_")):
-            values[field.name] = _field(field.name, data[field.name])
+            values[field.name] = _field(field.name, data[field.name], day)
     return cls(**values)
 
 
-def _field(name: str, value: Any) -> Any:
+def _field(name: str, value: Any, day: bool) -> Any:
     if name == "status":
         return _choice(name, value, {status.word: status for status in Status})
     if name in _FLAGS:
         return _array(name, value, bool, 0).item()
     if name == "iterations":
         return _array(name, value, int, 0).item()
-    if name in _NUMBERS:
+    if name in _NUMBERS or (name == "import_mw" and not day):
         return _array(name, value, float, 0).item()
     if name not in ("routes", "history", "details"):
-        return _array(name, value, float, 1)
+        return _array(name, value, float, day + _AXES.get(name, 1))
     if not isinstance(value, dict):
         raise ValueError(f"`{name}` must be an object")
     if name == "routes":
@@ -116,8 +117,13 @@ def _choice(name: str, word: Any, choices: dict[str, Any]) -> Any:
 def _array(name: str, value: Any, dtype: type, ndim: int) -> np.ndarray:
     """Refuse what NumPy would convert silently, such as "1" or true for a number."""
     allowed, noun = _ACCEPTED[dtype]
-    if isinstance(value, list) != bool(ndim) or not set(map(type, value if ndim else [value])) <= allowed:
-        raise ValueError(f"`{name}` must be " + (f"a list of {noun}s" if ndim else f"a {noun}"))
+    entries = [value]
+    for _ in range(ndim):
+        even = all(isinstance(row, list) and len(row) == len(entries[0]) for row in entries)
+        entries = [entry for row in entries for entry in row] if even else [{}]
+    if not set(map(type, entries)) <= allowed:
+        lists = f"a list of {'equally long lists of ' * (ndim - 1)}{noun}s"
+        raise ValueError(f"`{name}` must be " + (lists if ndim else f"a {noun}"))
     try:
         return np.array(value, dtype=dtype)
     except OverflowError:
@@ -137,9 +143,11 @@ def _entry(name: str, value: Any) -> Any:
 
 def _routes(data: dict[str, Any]) -> Routes:
     types = {"pair": int, "station": int, "flow": float, "starts": int, "links": int}
+    optional = [key for key in ("period", "driver_class", "own_period") if data.get(key) is not None]
+    types |= dict.fromkeys(optional, int)
     routes = Routes(**{key: _array(f"routes.{key}", data.get(key), dtype, 1) for key, dtype in types.items()})
     starts = routes.starts
-    same_count = len(routes.pair) == len(routes.station) == len(routes.flow) == len(starts) - 1
+    same_count = all(len(data[key]) == len(starts) - 1 for key in ("pair", "station", "flow", *optional))
     if not same_count or starts[0] != 0 or starts[-1] != len(routes.links) or (np.diff(starts) < 0).any():
         raise ValueError("the arrays of `routes` do not fit together")
     return routes

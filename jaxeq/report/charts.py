@@ -6,10 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from jaxeq.case import Case
-from jaxeq.equilibrium import Sharing
 from jaxeq.report.columns import prosumer_columns
-from jaxeq.report.style import INK, entitle, label, new_figure
+from jaxeq.report.style import INK, POWER, entitle, label, new_figure, plain
+from jaxeq.report.view import View
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,28 +18,31 @@ _PARAMETERS = 12
 _LEGEND = 10  # curves; colours repeat beyond this
 
 
-def balance_chart(case: Case, market: Sharing) -> Figure:
+def balance_chart(view: View) -> Figure:
     """Each prosumer's sources to the left and uses to the right. The two sides are equal."""
-    columns = prosumer_columns(case, market)
-    shared, fixed = columns["shared_mw"], columns["fixed_mw"]
+    columns = prosumer_columns(view)
+    shared = columns["shared_mw"]
+    generated, battery = (columns.get(name, 0 * shared) for name in ("generated_mw", "battery_mw"))
     parts = {
-        "renewable": (-columns["renewable_mw"], "#4c9f70"),
-        "bought": (-shared.clip(min=0), "#a9d3b9"),
-        "fixed load": (fixed, "#52606d"),
-        "elastic load": (columns["elastic_mw"], "#f2c14e"),
-        "charging": (columns["charging_mw"], "#1d5fa8"),
-        "sold": (-shared.clip(max=0), "#e4855e"),
-        "curtailed": (columns["curtailed_mw"], "#cbd2d9"),
+        "renewable": -columns["renewable_mw"],
+        "generated": -generated,
+        "battery": -battery,
+        "bought": -shared.clip(min=0),
+        "fixed load": columns["fixed_mw"],
+        "elastic load": columns["elastic_mw"],
+        "charging": columns["charging_mw"],
+        "sold": -shared.clip(max=0),
+        "curtailed": columns["curtailed_mw"],
     }
-    rows = np.sort(np.argsort(-sum(np.abs(values) for values, _ in parts.values()))[:_PROSUMERS])
+    rows = np.sort(np.argsort(-sum(np.abs(values) for values in parts.values()))[:_PROSUMERS])
     figure = new_figure(1.7 + 0.3 * len(rows))
     axes, ticks = figure.subplots(), np.arange(len(rows))
-    entitle(axes, "Each prosumer's balance" + _of(len(rows), len(shared), "prosumers"))
+    entitle(axes, "Each prosumer's balance" + plain(view.when()) + _of(len(rows), len(shared), "prosumers"))
     left, right = np.zeros((2, len(rows)))
-    for name, (values, colour) in parts.items():
+    for name, values in parts.items():
         widths = np.nan_to_num(values[rows])
         if (np.abs(widths) > 1e-4).any():
-            axes.barh(ticks, widths, left=np.where(widths < 0, left, right), color=colour, label=name)
+            axes.barh(ticks, widths, left=np.where(widths < 0, left, right), color=POWER[name], label=name)
             left, right = left + widths.clip(max=0), right + widths.clip(min=0)
     reach = 1.04 * max(right.max(), -left.min(), 1e-3)
     axes.axvline(0, color=INK, linewidth=0.8)
@@ -48,7 +50,9 @@ def balance_chart(case: Case, market: Sharing) -> Figure:
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):g}"))
     axes.set_yticks(ticks, [label(name) for name in columns["prosumer"][rows]])
     prices = axes.secondary_yaxis("right")
-    prices.set_yticks(ticks, [rf"{price:z.4f} \$/kWh" for price in market.prices[rows]], fontsize=9)
+    prices.set_yticks(
+        ticks, [rf"{price:z.4f} \$/kWh" for price in columns["price_usd_per_kwh"][rows]], fontsize=9
+    )
     prices.tick_params(length=0)
     prices.spines["right"].set_visible(False)
     if axes.containers:

@@ -1,66 +1,35 @@
-"""The tables of a result, as plain columns with the user's names and a unit in each heading."""
+"""The tables of the feeder's and the roads' items, with the user's names and a unit in each heading.
 
-from collections import Counter
+Over a day, a column that changes is [periods, items].
+"""
+
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxeq.case import Case, Roads
-from jaxeq.equilibrium import Assignment, Equilibrium, Result, Routes, Sharing
-from jaxeq.networks import Feeder, RoadNetwork
-from jaxeq.report.view import View, view_of
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-Columns = dict[str, np.ndarray]
-
-TABLES = ("prosumers", "stations", "links", "pairs", "routes", "buses", "lines")
-ROUTES_NOTE = "Route flows are not unique: other splits give the same link flows and the same costs."
+from jaxeq.case import Case, owners
+from jaxeq.equilibrium import Equilibrium, Sharing
+from jaxeq.report.fleets import station_mw
+from jaxeq.report.labels import Columns, as_text, bus_labels, bus_positions, names_of, node_labels, ratio
+from jaxeq.report.view import View
 
 
-def tables(case: Case | Roads, result: Result) -> "dict[str, pd.DataFrame]":
-    """Whichever of prosumers, stations, links, pairs, routes, buses and lines the result supports.
-
-    Rows keep the input's order. For an `Assignment`, `case` may be just the `Roads`.
-    """
-    import pandas as pd
-
-    frames = {name: pd.DataFrame(columns) for name, columns in all_columns(view_of(case, result)).items()}
-    if "routes" in frames:
-        frames["routes"].attrs["note"] = ROUTES_NOTE
-    return frames
-
-
-def all_columns(view: View) -> dict[str, Columns]:
-    """Every table that the result supports, in the order of `TABLES`."""
-    case, market, traffic, found = view.case, view.market, view.traffic, {}
-    if case and market:
-        found["prosumers"] = prosumer_columns(case, market)
-        found["buses"] = bus_columns(case, market)
-        found["lines"] = line_columns(case.grid.network, market)
-    if case and case.stations and traffic:
-        found["stations"] = station_columns(case, traffic)
-    if traffic:
-        found["links"] = link_columns(view.roads, traffic)
-    if traffic and traffic.routes:
-        figures = _route_figures(view, traffic, traffic.routes)
-        found["pairs"] = _pair_columns(view, traffic.routes, figures)
-        found["routes"] = _route_columns(view, traffic.routes, figures)
-    return {name: found[name] for name in TABLES if name in found}
-
-
-def prosumer_columns(case: Case, market: Sharing) -> Columns:
+def prosumer_columns(view: View) -> Columns:
+    case, market = with_market(view)
     columns = {
-        "prosumer": _text([p.name for p in case.prosumers]),
+        "prosumer": names_of(case.prosumers),
         "bus": bus_labels(case.grid.network, [p.bus for p in case.prosumers]),
         "price_usd_per_kwh": market.prices,
         "shared_mw": market.shared_mw,
-        "renewable_mw": np.array([p.renewable_mw for p in case.prosumers], dtype=float),
+        "renewable_mw": view.given("renewable_mw"),
         "curtailed_mw": market.curtailed_mw,
-        "fixed_mw": np.array([p.fixed_mw for p in case.prosumers], dtype=float),
+    }
+    for name, units in (("generated_mw", case.generators), ("battery_mw", case.batteries)):
+        if units:
+            owned = owners(case.prosumers, units)[:, None] == np.arange(len(case.prosumers))
+            columns[name] = getattr(market, name) @ owned
+    columns |= {
+        "fixed_mw": view.given("fixed_mw"),
         "elastic_mw": market.elastic_mw,
         "charging_mw": market.charging_mw,
         "reactive_mvar": market.reactive_mvar,
@@ -68,43 +37,90 @@ def prosumer_columns(case: Case, market: Sharing) -> Columns:
     return columns if market.bids is None else columns | {"bid_mw": market.bids}
 
 
-def station_columns(case: Case, traffic: Assignment | Equilibrium) -> Columns:
-    network, flows = case.roads.network, traffic.station_flows
-    capacity, service, wait = np.array([(s.capacity, s.service_min, s.max_wait_min) for s in case.stations]).T
-    loading = _ratio(flows, capacity)
-    sites = [node_labels(network, s.link or [s.node]) for s in case.stations]
+def generator_columns(view: View) -> Columns:
+    case, market = with_market(view)
+    output, price = (
+        np.asarray(market.generated_mw),
+        market.prices[..., owners(case.prosumers, case.generators)],
+    )
+    mean_cost = view.given("generator_cost") + output * [g.cost_slope / 2 for g in case.generators]
+    return {
+        "generator": names_of(case.generators),
+        "prosumer": names_of(case.generators, "prosumer"),
+        "generated_mw": output,
+        "max_mw": view.given("generator_max_mw"),
+        "price_usd_per_kwh": price,
+        "revenue_usd": 1e3 * view.hours * price * output,
+        "cost_usd": 1e3 * view.hours * mean_cost * output,
+    }
+
+
+def battery_columns(view: View) -> Columns:
+    case, market = with_market(view)
+    output, price = np.asarray(market.battery_mw), market.prices[..., owners(case.prosumers, case.batteries)]
+    discharge = output.clip(min=0) + market.simultaneous_mw
+    return {
+        "battery": names_of(case.batteries),
+        "prosumer": names_of(case.batteries, "prosumer"),
+        "battery_mw": output,
+        "stored_mwh": np.asarray(market.stored_mwh),
+        "capacity_mwh": view.given("battery_energy_mwh"),
+        "simultaneous_mw": np.asarray(market.simultaneous_mw),
+        "price_usd_per_kwh": price,
+        "revenue_usd": 1e3 * view.hours * price * output,
+        "wear_usd": 1e3 * view.hours * discharge * [b.wear_cost for b in case.batteries],
+    }
+
+
+def station_columns(view: View) -> Columns:
+    case, traffic = view.case, view.traffic
+    assert case is not None
+    assert traffic is not None
+    service, wait = np.array([(s.service_min, s.max_wait_min) for s in case.stations]).T
+    capacity, power, markup = view.given("station_capacity"), station_mw(view), station_markups(view)
+    loading = ratio(traffic.station_flows, capacity)
+    sites = [node_labels(case.roads.network, s.link or [s.node]) for s in case.stations]
     columns = {
-        "station": _text([s.name for s in case.stations]),
-        "prosumer": _text([s.prosumer for s in case.stations]),
-        "site": _text([" > ".join(map(str, site)) for site in sites]),
-        "flow_veh_per_h": flows,
+        "station": names_of(case.stations),
+        "prosumer": names_of(case.stations, "prosumer"),
+        "site": as_text([" > ".join(map(str, site)) for site in sites]),
+        "flow_veh_per_h": traffic.station_flows,
         "capacity_veh_per_h": capacity,
         "volume_over_capacity": loading,
         "time_min": service + wait * np.nan_to_num(loading) ** 3,
         "queue_min": traffic.queue_min,
-        "charging_mw": flows * case.drivers.charge_kwh / 1000,
+        "charging_mw": power,
     }
     if isinstance(traffic, Equilibrium):
-        columns["price_usd_per_kwh"] = traffic.prices[case.station_owners()]
-    return columns | _optimal_tolls(traffic, "station_toll")
+        columns["price_usd_per_kwh"] = price = traffic.prices[..., case.station_owners()]
+        if markup.any():
+            columns["markup_usd_per_kwh"] = markup
+        columns["revenue_usd"] = 1e3 * view.hours * power * (price + markup)
+    if markup.any():
+        columns["margin_usd"] = 1e3 * view.hours * power * markup
+    return columns | _optimal_tolls(view, "station_toll")
 
 
-def link_columns(roads: Roads, traffic: Assignment | Equilibrium) -> Columns:
-    network = roads.network
+def station_markups(view: View) -> np.ndarray:
+    """$/kWh. At the system optimum, its tolls replace them."""
+    return view.given("station_markup") * (not view.optimum)
+
+
+def link_columns(view: View) -> Columns:
+    network, traffic = view.roads.network, view.traffic
+    assert traffic is not None
+    capacity = view.given("link_capacity") if view.case else network.capacity
+    free_flow = network.free_flow_time * view.roads.minutes_per_unit
     columns = {
         "from_node": node_labels(network, network.tail),
         "to_node": node_labels(network, network.head),
         "flow_veh_per_h": traffic.link_flows,
-        "capacity_veh_per_h": network.capacity,
-        "volume_over_capacity": _ratio(traffic.link_flows, network.capacity),
+        "capacity_veh_per_h": capacity,
+        "volume_over_capacity": ratio(traffic.link_flows, capacity),
         "time_min": traffic.link_times,
-        "time_over_free_flow": _ratio(traffic.link_times, network.free_flow_time * roads.minutes_per_unit),
+        "time_over_free_flow": ratio(traffic.link_times, free_flow),
     }
-    return _named("link", network.link_names) | columns | _optimal_tolls(traffic, "link_toll")
-
-
-def _optimal_tolls(traffic: Result, name: str) -> Columns:
-    return {"toll_usd": traffic.details[name]} if traffic.details and name in traffic.details else {}
+    return _named("link", network.link_names) | columns | _optimal_tolls(view, "link_toll")
 
 
 def congestion_measure(links: Columns) -> str:
@@ -112,8 +128,9 @@ def congestion_measure(links: Columns) -> str:
     return "time_over_free_flow" if (links["capacity_veh_per_h"] == 1).all() else "volume_over_capacity"
 
 
-def bus_columns(case: Case, market: Sharing) -> Columns:
-    feeder, (lower, upper) = case.grid.network, case.voltage_limits()
+def bus_columns(view: View) -> Columns:
+    case, market = with_market(view)
+    feeder, (lower, upper), scale = case.grid.network, case.voltage_limits(), view.given("load_scale")
     return {
         "bus": feeder.bus,
         **_named("name", feeder.bus_names),
@@ -122,15 +139,17 @@ def bus_columns(case: Case, market: Sharing) -> Columns:
         "max_voltage_pu": upper,
         "price_usd_per_kwh": market.bus_prices,
         "reactive_price_usd_per_kvarh": market.bus_reactive_prices,
-        "load_mw": feeder.load_mw,
-        "load_mvar": feeder.load_mvar,
+        "load_mw": scale * feeder.load_mw,
+        "load_mvar": scale * feeder.load_mvar,
     }
 
 
-def line_columns(feeder: Feeder, market: Sharing) -> Columns:
+def line_columns(view: View) -> Columns:
+    case, market = with_market(view)
+    feeder = case.grid.network
     base, current = feeder.base_mva, market.squared_currents
-    sending = (market.voltages[bus_positions(feeder, feeder.from_bus)] / feeder.tap) ** 2
-    needed = _ratio((market.line_mw**2 + market.line_mvar**2) / base**2, sending)
+    sending = (market.voltages[..., bus_positions(feeder, feeder.from_bus)] / feeder.tap) ** 2
+    needed = ratio((market.line_mw**2 + market.line_mvar**2) / base**2, sending)
     rating = np.where(np.isfinite(feeder.rating_mva), feeder.rating_mva, np.nan)
     return _named("line", feeder.line_names) | {
         "from_bus": bus_labels(feeder, feeder.from_bus),
@@ -140,94 +159,21 @@ def line_columns(feeder: Feeder, market: Sharing) -> Columns:
         "flow_mvar": market.line_mvar,
         "loss_mw": base * feeder.resistance * current,
         "rating_mva": rating,
-        "current_over_rating": _ratio(base * np.sqrt(np.maximum(current, 0)), rating),
+        "current_over_rating": ratio(base * np.sqrt(np.maximum(current, 0)), rating),
         "cone_slack_mva": base * np.hypot(feeder.resistance, feeder.reactance) * (current - needed),
     }
 
 
-def node_labels(network: RoadNetwork, nodes: Any) -> np.ndarray:
-    return _labels(nodes, network.node_names or {})
+def with_market(view: View) -> tuple[Case, Sharing]:
+    """The parts of a view that is known to have a market."""
+    assert view.case is not None
+    assert view.market is not None
+    return view.case, view.market
 
 
-def bus_labels(feeder: Feeder, buses: Any) -> np.ndarray:
-    return _labels(buses, dict(zip(feeder.bus.tolist(), feeder.bus_names or (), strict=False)))
-
-
-def _labels(numbers: Any, names: dict[int, str]) -> np.ndarray:
-    """The user's names, or the numbers if there are none. A name that is used twice gets its number too."""
-    numbers = np.asarray(numbers, dtype=int)
-    if not names:
-        return numbers
-    uses = Counter(names.values())
-    known = {n: name if uses[name] == 1 else f"{name} ({n})" for n, name in names.items() if name}
-    return _text([known.get(number, str(number)) for number in numbers.tolist()])
-
-
-def bus_positions(feeder: Feeder, buses: Any) -> np.ndarray:
-    order = np.argsort(feeder.bus)
-    return order[np.searchsorted(feeder.bus, buses, sorter=order)]
-
-
-def _route_figures(view: View, traffic: Assignment | Equilibrium, routes: Routes) -> Columns:
-    """[routes] The time, and the cost as the driver weighs it: in $ if prices are known, else in minutes."""
-    case, roads, electric = view.case, view.roads, routes.station >= 0
-    owner = np.repeat(np.arange(len(routes.flow)), np.diff(routes.starts))
-
-    def along(per_link: np.ndarray) -> np.ndarray:
-        return np.bincount(owner, per_link[routes.links], len(routes.flow))
-
-    def at_station(per_station: np.ndarray) -> np.ndarray:
-        return np.append(per_station, 0.0)[routes.station]
-
-    time = along(traffic.link_times)
-    if case and case.stations:
-        time = time + at_station(station_columns(case, traffic)["time_min"] + traffic.queue_min)
-    counted = time + along(roads.fixed_time * roads.minutes_per_unit)
-    if not (case and isinstance(traffic, Equilibrium)):
-        return {"time_min": time, "cost_min": counted}
-    weight = np.where(electric, case.time_weights()[routes.pair], 1.0)
-    bill = at_station(case.drivers.charge_kwh * traffic.prices[case.station_owners()])
-    tolls = 0.0 if roads.link_toll is None else along(roads.link_toll)
-    if view.optimum:
-        tolls = along(view.optimum["link_toll"]) + at_station(view.optimum["station_toll"])
-    return {"time_min": time, "cost_usd": weight * case.drivers.value_of_time / 60 * counted + tolls + bill}
-
-
-def _pair_columns(view: View, routes: Routes, figures: Columns) -> Columns:
-    network, trips, electric = view.roads.network, view.roads.trips, routes.station >= 0
-    columns = {
-        "origin": node_labels(network, trips.origin),
-        "destination": node_labels(network, trips.destination),
-    }
-    classes = {"gasoline_": ~electric, "ev_": electric} if view.case else {"": ~electric}
-    for prefix, chosen in classes.items():
-        flow = routes.flow * chosen
-        columns[f"{prefix}flow_veh_per_h"] = total = np.bincount(routes.pair, flow, len(trips.flow))
-        for name, values in figures.items():
-            columns[prefix + name] = _ratio(np.bincount(routes.pair, flow * values, len(total)), total)
-    return columns
-
-
-def _route_columns(view: View, routes: Routes, figures: Columns) -> Columns:
-    network, trips = view.roads.network, view.roads.trips
-    origins = node_labels(network, trips.origin)[routes.pair]
-    columns = {"origin": origins, "destination": node_labels(network, trips.destination)[routes.pair]}
-    if view.case:
-        columns["class"] = _text(["gasoline", "ev"])[(routes.station >= 0).astype(int)]
-        columns["station"] = _text([*(s.name for s in view.case.stations), ""])[routes.station]
-    steps = _text([f" > {head}" for head in node_labels(network, network.head)])[routes.links].tolist()
-    spans = zip(origins.tolist(), pairwise(routes.starts.tolist()), strict=True)
-    nodes = _text([str(origin) + "".join(steps[start:end]) for origin, (start, end) in spans])
-    return columns | {"flow_veh_per_h": routes.flow} | figures | {"nodes": nodes}
-
-
-def _text(values: Sequence[str]) -> np.ndarray:
-    return np.array(values, dtype=object)
+def _optimal_tolls(view: View, name: str) -> Columns:
+    return {"toll_usd": view.optimum[name]} if view.optimum else {}
 
 
 def _named(heading: str, names: Sequence[str] | None) -> Columns:
-    return {heading: _text(names)} if names else {}
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > 0)
+    return {heading: as_text(names)} if names else {}

@@ -6,8 +6,9 @@ from jaxeq.case import Case
 from jaxeq.checks import listing
 from jaxeq.equilibrium import Sharing
 from jaxeq.errors import InputError
-from jaxeq.report.columns import bus_labels, bus_positions, line_columns
-from jaxeq.report.view import view_of
+from jaxeq.report.columns import line_columns, with_market
+from jaxeq.report.labels import bus_labels, bus_positions
+from jaxeq.report.view import View, view_of
 
 _FREE = 1e-6  # $/kWh or $/kvarh, up to which power is worth nothing
 _NAMED = 1e-3  # of the largest slack, above which a line is named
@@ -16,27 +17,30 @@ _AT_LIMIT = 1e-5  # p.u.
 
 def loose_cone_message(case: Case, result: Sharing) -> str:
     """Name the lines whose cone (2d) is loose, and the likely remedy. Empty if the relaxation is tight."""
-    market = view_of(case, result).market
-    if market is None:
+    view = view_of(case, result)
+    if view.market is None:
         raise InputError("An assignment has no power flow. Pass the result of `solve` or `share`.")
-    if market.relaxation_tight:
+    if view.market.relaxation_tight:
         return ""
-    lines = line_columns(case.grid.network, market)
+    if view.periods:
+        view = view.at(int(np.nan_to_num(line_columns(view)["cone_slack_mva"]).max(axis=1).argmax()))
+    lines = line_columns(view)
     slack = lines["cone_slack_mva"]
     loose = np.argsort(-slack)[: max(1, np.count_nonzero(slack > _NAMED * slack.max()))]
     names = [f"{lines['from_bus'][k]} > {lines['to_bus'][k]}" for k in loose]
     if "line" in lines:
         names = [f"{lines['line'][k]} ({ends})".lstrip() for k, ends in zip(loose, names, strict=True)]
     return (
-        f"The cone relaxation is loose by up to {market.cone_slack_mva:.2g} MVA, on "
+        f"The cone relaxation is loose by up to {result.cone_slack_mva:.2g} MVA{view.when()}, on "
         f"{'line' if len(names) == 1 else 'lines'} {listing(names)}, so the flows and prices describe "
-        f"no real power flow. {_remedy(case, market, loose)}"
+        f"no real power flow. {_remedy(view, loose)}"
         + (' Or set `power_flow = "ac"` in [grid].' if case.grid.power_flow == "cone" else "")
     )
 
 
-def _remedy(case: Case, market: Sharing, loose: np.ndarray) -> str:
+def _remedy(view: View, loose: np.ndarray) -> str:
     """A line carries more current than it needs only where the extra loss costs nothing or helps."""
+    case, market = with_market(view)
     feeder, upper = case.grid.network, case.voltage_limits()[1]
     ends = bus_positions(feeder, np.r_[feeder.from_bus[loose], feeder.to_bus[loose]])
     causes = []
@@ -46,8 +50,8 @@ def _remedy(case: Case, market: Sharing, loose: np.ndarray) -> str:
             f"The upper voltage limit binds at bus {buses}: raise `max_voltage`, lower the substation's "
             "`voltage`, or give nearby prosumers `reactive_mvar` or `curtailable = true`."
         )
-    paid = case.substation.import_price
-    if paid is not None and paid <= 0 and market.import_mw > 0:
+    paid = view.given("import_price")
+    if case.substation.import_price is not None and paid <= 0 and market.import_mw > 0:
         effect = "pays for false losses" if paid else "makes false losses free"
         causes.append(f"The import price of {paid:g} $/kWh {effect}.")
     elif market.bus_prices[ends].min() <= _FREE:

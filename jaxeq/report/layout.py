@@ -1,15 +1,76 @@
 """Where to draw road nodes and buses."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import csgraph, csr_matrix
 from scipy.spatial.distance import cdist
 
+from jaxeq.case import Case
 from jaxeq.networks import Feeder, RoadNetwork
-from jaxeq.report.columns import bus_positions
+from jaxeq.report.labels import bus_positions
+
+LABELLED = 40
+"""The most nodes, buses, stations or prosumers to name."""
 
 _PIVOTS = 60
 _RELAXED_NODES = 1200  # relaxing costs nodes² a round
 _RELAXING_ROUNDS = 60
+
+
+class RoadLayout(NamedTuple):
+    """Places are [items, 2]. Each link lies to the right of its direction."""
+
+    nodes: np.ndarray  # their numbers
+    places: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    stations: np.ndarray
+    thickness: float  # of the widest link, in points
+    schematic: bool
+
+    @classmethod
+    def of(cls, network: RoadNetwork, case: Case | None) -> "RoadLayout":
+        nodes = np.union1d(network.tail, network.head)
+        given = given_places(network.coordinates, nodes)
+        places = road_places(network, nodes) if given is None else given
+        start, end = (places[np.searchsorted(nodes, ends)] for ends in (network.tail, network.head))
+        thickness, extent = float(np.clip(80 / np.sqrt(len(start)), 1.2, 5.0)), np.ptp(places, axis=0).max()
+        aside = headings(start, end)[:, ::-1] * (1, -1) * extent * thickness / 900
+        start, end, sites = start + aside, end + aside, np.zeros((0, 2))
+        if case and case.stations:
+            sites = places[
+                np.searchsorted(nodes, [s.link[0] if s.link else s.node or 0 for s in case.stations])
+            ]
+            sites = sites + 0.027 * extent * (len(nodes) <= LABELLED)  # clear of the node's own label
+            on = case.station_links()
+            sites = np.where(on[:, None] >= 0, (start + 0.42 * (end - start))[on], sites)
+        return cls(nodes, places, start, end, sites, thickness, given is None)
+
+
+class FeederLayout(NamedTuple):
+    """Where the buses lie, and the lines in service."""
+
+    places: np.ndarray  # [buses, 2]
+    paths: np.ndarray  # [lines in service, corners, 2]
+    schematic: bool
+
+    @classmethod
+    def of(cls, feeder: Feeder) -> "FeederLayout":
+        given, live = given_places(feeder.coordinates, feeder.bus), feeder.in_service
+        places = feeder_places(feeder) if given is None else given
+        start, end = (places[bus_positions(feeder, ends[live])] for ends in (feeder.from_bus, feeder.to_bus))
+        if given is not None:
+            return cls(places, np.stack([start, end], axis=1), False)
+        fork, lateral = np.where(start[:, :1] < end[:, :1], (start, end), (end, start))
+        return cls(
+            places, np.stack([fork, np.column_stack([fork[:, 0], lateral[:, 1]]), lateral], axis=1), True
+        )
+
+
+def headings(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """[links, 2] Unit vectors."""
+    return (end - start) / np.maximum(np.linalg.norm(end - start, axis=1, keepdims=True), 1e-12)
 
 
 def given_places(

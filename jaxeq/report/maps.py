@@ -10,66 +10,51 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from jaxeq.case import Case, Roads
-from jaxeq.equilibrium import Assignment, Equilibrium, Sharing
-from jaxeq.report.columns import bus_positions, congestion_measure, link_columns, node_labels, station_columns
-from jaxeq.report.layout import feeder_places, given_places, road_places
-from jaxeq.report.style import BLUE, GREY, INK, RED, entitle, label, new_figure
+from jaxeq.report.columns import congestion_measure, link_columns, station_columns, with_market
+from jaxeq.report.labels import bus_positions, node_labels
+from jaxeq.report.layout import LABELLED, FeederLayout, RoadLayout, headings
+from jaxeq.report.style import BLUE, GREY, INK, RED, entitle, label, new_figure, plain
+from jaxeq.report.view import View
 
-_CONGESTION = LinearSegmentedColormap.from_list(
+CONGESTION = LinearSegmentedColormap.from_list(
     "congestion", ["#c5d3de", "#7fb8a4", "#f2c14e", "#e4572e", "#6d0f2b"]
 )
-_RANGES = {"volume_over_capacity": (0, 2), "time_over_free_flow": (1, 3)}
-_LABELLED = 40  # the most nodes, buses, stations or prosumers to name
-_DETAILED = 200  # the most links to draw with arrows
+RANGES = {"volume_over_capacity": (0, 2), "time_over_free_flow": (1, 3)}
+PRICES, VOLTAGES = "plasma_r", "viridis"
+DETAILED = 200  # the most links to draw with arrows
+FULL = 1 - 1e-4  # of a station's capacity
 
 
-def road_map(roads: Roads, case: Case | None, traffic: Assignment | Equilibrium) -> Figure:
+def road_map(view: View) -> Figure:
     """Links by congestion, each to the right of its direction, with the stations."""
-    network = roads.network
-    nodes = np.union1d(network.tail, network.head)
-    places = given_places(network.coordinates, nodes)
-    note = ""
-    if places is None:
-        places, note = road_places(network, nodes), " (schematic)"
+    network, columns = view.roads.network, link_columns(view)
+    nodes, places, start, end, sites, thickness, schematic = RoadLayout.of(network, view.case)
     extent = np.ptp(places, axis=0)
     figure = new_figure(np.clip(7.5 * extent[1] / max(extent[0], 1e-9), 3.5, 7.5) + 0.7)
     axes = figure.subplots()
-    entitle(axes, f"Road congestion{note}; wider links carry more")
+    entitle(axes, f"Road congestion{plain(view.when())}{' (schematic)' * schematic}; wider links carry more")
 
-    start, end = places[np.searchsorted(nodes, network.tail)], places[np.searchsorted(nodes, network.head)]
-    thickness = np.clip(80 / np.sqrt(len(start)), 1.2, 5.0)  # points
-    heading = (end - start) / np.maximum(np.linalg.norm(end - start, axis=1, keepdims=True), 1e-12)
-    aside = heading[:, ::-1] * (1, -1) * extent.max() * thickness / 900
-    columns = link_columns(roads, traffic)
     measure = congestion_measure(columns)
-    loading, scale = np.nan_to_num(columns[measure]), Normalize(*_RANGES[measure])
-    flows, order = np.nan_to_num(traffic.link_flows).clip(0), np.argsort(loading)
+    loading, scale = np.nan_to_num(columns[measure]), Normalize(*RANGES[measure])
+    flows, order = np.nan_to_num(columns["flow_veh_per_h"]).clip(0), np.argsort(loading)
     links = LineCollection(
-        list(np.stack([start + aside, end + aside], axis=1)[order]),
+        list(np.stack([start, end], axis=1)[order]),
         array=loading[order],
         linewidths=thickness * (0.25 + 0.75 * np.sqrt(flows[order] / max(flows.max(), 1e-9))),
-        cmap=_CONGESTION,
+        cmap=CONGESTION,
         norm=scale,
         capstyle="round",
     )
     axes.add_collection(links)
     figure.colorbar(links, label=measure.replace("_", " "), shrink=0.6, extend="max")
-    if len(start) <= _DETAILED:
-        _draw_arrows(axes, start + 0.72 * (end - start) + aside, heading, scale(loading), thickness / 30)
-    if len(nodes) <= _LABELLED:
+    if len(start) <= DETAILED:
+        _draw_arrows(axes, start + 0.72 * (end - start), headings(start, end), scale(loading), thickness / 30)
+    if len(nodes) <= LABELLED:
         ring = {"boxstyle": "round,pad=0.3,rounding_size=0.7", "facecolor": "white", "edgecolor": GREY}
         for (x, y), name in zip(places, node_labels(network, nodes), strict=True):
             axes.text(x, y, label(name), ha="center", va="center", fontsize=8, bbox=ring, zorder=4)
-    if case and case.stations:
-        at_nodes = places[
-            np.searchsorted(nodes, [s.link[0] if s.link else s.node or 0 for s in case.stations])
-        ]
-        if len(nodes) <= _LABELLED:
-            at_nodes = at_nodes + 0.027 * extent.max()  # clear of the node's own label
-        on = case.station_links()
-        sites = np.where(on[:, None] >= 0, (start + 0.42 * (end - start) + aside)[on], at_nodes)
-        _mark_stations(axes, case, traffic, sites)
+    if len(sites):
+        _mark_stations(axes, view, sites)
         figure.legend(loc="outside lower left", ncols=2, frameon=False, fontsize=9)
     _frame(axes, equal=True)
     return figure
@@ -82,7 +67,7 @@ def _draw_arrows(
     arrows = axes.quiver(
         *places.T,
         *heading.T,
-        color=_CONGESTION(shade),
+        color=CONGESTION(shade),
         pivot="mid",
         units="inches",
         scale=1 / inches,
@@ -94,53 +79,46 @@ def _draw_arrows(
     arrows.set_zorder(2.5)
 
 
-def _mark_stations(axes: Axes, case: Case, traffic: Assignment | Equilibrium, sites: np.ndarray) -> None:
-    full = station_columns(case, traffic)["volume_over_capacity"] > 1 - 1e-4
+def _mark_stations(axes: Axes, view: View, sites: np.ndarray) -> None:
+    stations = station_columns(view)
+    full = stations["volume_over_capacity"] > FULL
     for chosen, colour, name in ((~full, BLUE, "station"), (full, RED, "full station")):
         if chosen.any():
             x, y = sites[chosen].T
             axes.scatter(x, y, s=70, marker="s", c=colour, edgecolors="white", zorder=5, label=name)
-    _name(axes, sites, [station.name for station in case.stations], (6, 4))
+    _name(axes, sites, stations["station"], (6, 4))
 
 
-def feeder_map(case: Case, market: Sharing) -> Figure:
+def feeder_map(view: View) -> Figure:
     """The feeder twice: by price and by voltage, with the buses and lines that are at a limit."""
+    case, market = with_market(view)
     feeder, count = case.grid.network, len(case.grid.network.bus)
-    given = given_places(feeder.coordinates, feeder.bus)
-    places = feeder_places(feeder) if given is None else given
-    live = feeder.in_service
-    start, end = (places[bus_positions(feeder, buses[live])] for buses in (feeder.from_bus, feeder.to_bus))
-    if given is None:
-        fork, lateral = np.where(start[:, :1] < end[:, :1], (start, end), (end, start))
-        paths = np.stack([fork, np.column_stack([fork[:, 0], lateral[:, 1]]), lateral], axis=1)
+    places, paths, schematic = FeederLayout.of(feeder)
+    if schematic:
         rows = np.ptp(places[:, 1]) + 1
         side_by_side = rows > 25
         height = np.clip(0.17 * rows, 5, 10) if side_by_side else np.clip(0.6 * rows + 2.4, 5, 9)
     else:
-        paths, side_by_side, height = np.stack([start, end], axis=1), True, 5.5
+        side_by_side, height = True, 5.5
     figure = new_figure(height)
     panels = figure.subplots(1, 2) if side_by_side else figure.subplots(2, 1)
 
     size = np.clip(5000 / count, 4, 70)
-    lower, upper = case.voltage_limits()
-    limited = ~feeder.slack & (np.minimum(market.voltages - lower, upper - market.voltages) < 1e-5)
-    rated = (feeder.base_mva**2 * market.squared_currents > (1 - 1e-4) * feeder.rating_mva**2)[live]
+    limited, rated = at_limits(view)
     homes = places[bus_positions(feeder, [p.bus for p in case.prosumers])]
     layers = (
-        ("Price", r"\$/kWh", market.bus_prices, "plasma_r"),
-        ("Voltage", "p.u.", market.voltages, "viridis"),
+        ("Price", r"\$/kWh", market.bus_prices, PRICES),
+        ("Voltage", "p.u.", market.voltages, VOLTAGES),
     )
     for axes, (title, unit, values, colours) in zip(panels, layers, strict=True):
-        entitle(axes, title)
+        entitle(axes, title + plain(view.when()))
         axes.add_collection(LineCollection(list(paths), colors=GREY, linewidths=0.8, zorder=1))
-        known = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-        margin = max(1e-3 - np.ptp(known), 0) / 2  # or rounding noise would fill the scale
-        scale = Normalize(known.min() - margin, known.max() + margin)
+        scale = Normalize(*colour_range(values))
         dots = axes.scatter(places[:, 0], places[:, 1], c=values, s=size, cmap=colours, norm=scale, zorder=2)
         figure.colorbar(dots, label=unit, location="bottom" if side_by_side else "right", shrink=0.85)
         _ring(axes, places[feeder.slack], 2 * size + 50, "s", INK, "substation")
-        _frame(axes, equal=given is not None)
-        if given is None:
+        _frame(axes, equal=not schematic)
+        if schematic:
             axes.set_ylim(places[:, 1].min() - 0.02 * rows - 0.5, places[:, 1].max() + 0.02 * rows + 0.5)
     _ring(panels[0], homes, 2 * size + 30, "o", INK, "prosumer")
     _name(panels[0], homes, [p.name for p in case.prosumers], (0, 7))
@@ -157,6 +135,22 @@ def feeder_map(case: Case, market: Sharing) -> Figure:
     return figure
 
 
+def at_limits(view: View) -> tuple[np.ndarray, np.ndarray]:
+    """[buses] Whether a voltage is at its limit, and [lines in service] whether a line is at its rating."""
+    case, market = with_market(view)
+    feeder, (lower, upper) = case.grid.network, case.voltage_limits()
+    limited = ~feeder.slack & (np.minimum(market.voltages - lower, upper - market.voltages) < 1e-5)
+    rated = feeder.base_mva**2 * market.squared_currents > (1 - 1e-4) * feeder.rating_mva**2
+    return limited, rated[..., feeder.in_service]
+
+
+def colour_range(values: np.ndarray) -> tuple[float, float]:
+    """The ends of a colour scale, wide enough that rounding noise does not fill it."""
+    known = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    margin = max(1e-3 - np.ptp(known), 0) / 2
+    return float(known.min() - margin), float(known.max() + margin)
+
+
 def _ring(axes: Axes, places: np.ndarray, size: float, marker: str, colour: str, name: str) -> None:
     if len(places):
         x, y = places.T
@@ -165,7 +159,7 @@ def _ring(axes: Axes, places: np.ndarray, size: float, marker: str, colour: str,
 
 def _name(axes: Axes, places: np.ndarray, names: Iterable[object], offset: tuple[int, int]) -> None:
     """Label a few places. Names on one spot share a label."""
-    if len(places) > _LABELLED:
+    if len(places) > LABELLED:
         return
     spots = defaultdict(list)
     for (x, y), name in zip(places, names, strict=True):

@@ -9,9 +9,9 @@ from jaxeq.case import Case, Roads
 from jaxeq.equilibrium import Result, Status
 from jaxeq.errors import InputError
 from jaxeq.formats.results import RESULT_FILE, to_dict
-from jaxeq.report.columns import TABLES, all_columns
 from jaxeq.report.files import check_writable, csv_bytes, write_files
 from jaxeq.report.page import report_html
+from jaxeq.report.tabulate import TABLES, all_columns
 from jaxeq.report.view import view_of
 
 _REPORT_FILE = "report.html"

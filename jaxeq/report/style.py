@@ -5,6 +5,20 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 INK, GREY, RED, BLUE = "#1f2933", "#9aa5b1", "#c81e1e", "#1d5fa8"
+POWER = {
+    "renewable": "#4c9f70",
+    "generated": "#a0522d",
+    "battery": "#8e6bbf",
+    "bought": "#a9d3b9",
+    "fixed load": "#52606d",
+    "losses": GREY,
+    "elastic load": "#f2c14e",
+    "charging": BLUE,
+    "sold": "#e4855e",
+    "curtailed": "#cbd2d9",
+}
+"""The colour of each source and use."""
+
 _LABEL_LENGTH = 28
 
 
@@ -14,10 +28,15 @@ def new_figure(height: float, width: float = 9.0) -> Figure:
 
 
 def label(name: object) -> str:
-    """A user's name on one short line, with `$` kept from starting a formula."""
+    """A user's name on one short line."""
     text = " ".join(str(name).split())
     short = text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 1] + "…"
-    return short.replace("$", r"\$")
+    return plain(short)
+
+
+def plain(text: str) -> str:
+    """With `$` kept from starting a formula."""
+    return text.replace("$", r"\$")
 
 
 def entitle(axes: Axes, title: str) -> None:

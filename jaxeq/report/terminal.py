@@ -6,12 +6,17 @@ import textwrap
 from jaxeq.case import Case, Roads
 from jaxeq.equilibrium import Result, Status
 from jaxeq.report import facts
-from jaxeq.report.columns import Columns, congestion_measure, link_columns, prosumer_columns, station_columns
+from jaxeq.report.columns import congestion_measure, link_columns
+from jaxeq.report.day_columns import period_columns
+from jaxeq.report.labels import Columns
+from jaxeq.report.tabulate import digests
 from jaxeq.report.view import View, view_of
 
-_ROWS = 30  # prosumers or stations
+_ROWS = 30  # periods, prosumers, stations and so on
 _ROADS = 5
 _WIDTH = 100
+_NOTES = {"prosumers": " (shared power is positive when bought)"}
+_FOR_FILES = ("reactive_mvar", "loss_mw", "shifted_in_veh")
 
 
 def summary(case: Case | Roads, result: Result) -> str:
@@ -31,23 +36,23 @@ def summary(case: Case | Roads, result: Result) -> str:
 
 
 def _tables(view: View) -> list[list[str]]:
-    case, market, traffic, blocks = view.case, view.market, view.traffic, []
-    if case and case.prosumers and market:
-        columns = prosumer_columns(case, market)
-        del columns["reactive_mvar"]
-        if columns["curtailed_mw"].max() < 5e-4:
-            del columns["curtailed_mw"]
-        blocks.append(_table("Prosumers (shared power is positive when bought)", columns))
-    if case and case.stations and traffic:
-        blocks.append(_table("Stations", station_columns(case, traffic)))
-    if traffic:
-        columns = link_columns(view.roads, traffic)
-        blocks.append(
-            _table(
-                "Most congested roads", facts.largest(columns, columns[congestion_measure(columns)], _ROADS)
+    found = {}
+    if view.periods:  # With a market, there is no room for the traffic.
+        found["Periods"] = {
+            k: v for k, v in period_columns(view).items() if not (view.market and "_veh" in k)
+        }
+    for name, columns in digests(view).items():
+        if name != "choices":
+            found[name.capitalize() + " over all periods" * bool(view.periods) + _NOTES.get(name, "")] = (
+                columns
             )
-        )
-    return blocks
+    if view.traffic:
+        links = view.flat(link_columns(view))
+        found["Most congested roads"] = facts.largest(links, links[congestion_measure(links)], _ROADS)
+    return [
+        _table(title, {k: v for k, v in facts.without_idle(columns).items() if k not in _FOR_FILES})
+        for title, columns in found.items()
+    ]
 
 
 def _table(title: str, columns: Columns) -> list[str]:

@@ -132,7 +132,7 @@ class Inventory:
             tuple(self._batteries),
         )
 
-    def _add_prosumer(self, name: str, bus: int, mvar: Span, size: float, **keys: float) -> str:
+    def _add_prosumer(self, name: str, bus: int, mvar: Span, size: float, **keys: Any) -> str:
         """Its name, made unique. A prosumer's reactive range is even, so the middle goes into the load."""
         name = name if name not in self._prosumers else f"{name} ({len(self._prosumers) + 1})"
         self.note(name, "with no reactive limit, that of active power holds", np.isinf(mvar).any())
