@@ -17,10 +17,10 @@ import jax
 import numpy as np
 
 import jaxeq
+from jaxeq.api.model import coupled_game
 from jaxeq.engine.prepared import Prepared
-from jaxeq.engine.routing import Routing
 from jaxeq.games.coupling import CoupledGame, MarketGame, RoadGame
-from jaxeq.games.grid.building import build_market, typical_charging_mw
+from jaxeq.games.grid.building import market_of
 from jaxeq.games.parameters import case_parameters
 from jaxeq.games.roads.choices import Room
 from tests.checks import derivative_errors, on_the_cone
@@ -38,7 +38,7 @@ ROOMS = [
 def padded_model(case, room):
     """What `jaxeq.prepare` gives, in the most general form and the largest shapes."""
     everyone = np.arange(len(case.prosumers))
-    routing = Routing.of_case(case)
+    routing = coupled_game(case)[0]
     traffic, network = routing.game.traffic, routing.game.network
     general = {"supplier": case.station_owners(), "suppliers": len(everyone), "weighted": True}
     traffic = replace(traffic, links=replace(traffic.links, whole_power=None), **general)
@@ -63,7 +63,7 @@ def padded_model(case, room):
         },
     )
     routing = replace(routing, game=RoadGame(traffic, network), room=room).with_routes(routing.routes, 1)
-    market = build_market(case.grid, case.substation, case.prosumers, everyone, typical_charging_mw(case))
+    market = market_of(case, everyone)
     lines = len(market.tree.parent)
     one_by_one = np.arange(lines, dtype=np.int32)[::-1, None]
     market = replace(market, tree=replace(market.tree, trunk=lines, levels=one_by_one))

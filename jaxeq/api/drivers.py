@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxeq import formats
-from jaxeq.api.jobs import CaseLike, as_case, by_prosumer, deliver
+from jaxeq.api.jobs import CaseLike, as_case, by_prosumer, deliver, refuse_parts
 from jaxeq.api.optimum import find_optimum
 from jaxeq.case import Case, Drivers, Roads
 from jaxeq.engine.assignment import assign_natively
@@ -59,7 +59,7 @@ def assign(
             roads = formats.read_roads(roads, trips, **choices)  # type: ignore[arg-type]
         subject = replace(roads, link_toll=options.pop("link_toll", roads.link_toll), **own)
         drivers = Drivers(value_of_time=options.pop("value_of_time", 10.0), charge_kwh=0.0, ev_share=0.0)
-        paid = np.zeros(0)
+        paid = np.zeros((0, 1))
     else:
         subject = as_case(roads, options)
         subject, drivers = replace(subject, roads=replace(subject.roads, **own)), subject.drivers
@@ -68,7 +68,9 @@ def assign(
     options = ({"tolerance": _GAP} if method == "newton" else {}) | options
     options |= {} if gap is None else {"tolerance": gap}
     find = partial(_assignment, drivers=drivers, paid=paid, method=method, options=options, progress=progress)
-    result = find_optimum(subject, find, drivers.value_of_time, paid) if system_optimum else find(subject)
+    result = (
+        find_optimum(subject, find, drivers.value_of_time, paid[:, 0]) if system_optimum else find(subject)
+    )
     return deliver(subject, result, method, throw)
 
 
@@ -84,14 +86,16 @@ def _assignment(
         model = RoadModel.of(drivers, subject, (), np.zeros(0, int), ())
         p, suppliers = road_parameters(drivers, subject, ()), np.zeros(0, int)
     else:
-        model, p = RoadModel.of_case(subject), case_parameters(subject).roads
+        refuse_parts(subject, "assign", method)
+        model, p = RoadModel.of_case(subject), case_parameters(subject).in_lanes().roads
         suppliers = np.unique(subject.station_owners())
-    if runs_natively(method) and _are_plain(options):
+    plain = isinstance(subject, Roads) or not (subject.periods or subject.classes)
+    if runs_natively(method) and _are_plain(options) and plain:
         rounds = int(options.get("max_steps", _MAX_ROUNDS))
-        result = assign_natively(model, p, paid[suppliers], options["tolerance"], rounds, progress)
+        result = assign_natively(model, p, paid[suppliers, 0], options["tolerance"], rounds, progress)
     else:
-        result = _assign_in_jax(model, p, paid[suppliers], method, options, progress)
-    return replace(result, charging_mw=np.bincount(suppliers, result.charging_mw, len(paid)).astype(float))
+        result = _assign_in_jax(subject, model, p, paid[suppliers], method, options, progress)
+    return replace(result, charging_mw=result.charging_mw @ np.eye(len(paid))[suppliers])
 
 
 def runs_natively(method: str) -> bool:
@@ -107,6 +111,7 @@ def _are_plain(options: dict[str, Any]) -> bool:
 
 
 def _assign_in_jax(
+    subject: Case | Roads,
     model: RoadModel,
     p: RoadParameters,
     prices: np.ndarray,
@@ -116,11 +121,13 @@ def _assign_in_jax(
 ) -> Assignment:
     from jaxeq.engine.growth import solve_growing
     from jaxeq.engine.routing import Routing
+    from jaxeq.games.horizon import Horizon
     from jaxeq.games.roads.road_game import Supply
     from jaxeq.numerics.compiling import require_float64
     from jaxeq.solvers.registry import choose_method
 
     solver, settings = choose_method("assign", method, options)
     require_float64()
-    routing, supply = Routing.of(model, p), Supply(p, prices[:, None], np.zeros((len(prices), 1)))
+    routing = Routing.of(model, p, Horizon.of(subject) if isinstance(subject, Case) else Horizon())
+    supply = Supply(p, prices, np.zeros(prices.shape))
     return solve_growing(routing, routing.game, supply, solver, settings, float(settings.tolerance), progress)

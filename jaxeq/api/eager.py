@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxeq.api.jobs import CaseLike, as_case, by_prosumer, deliver
+from jaxeq.api.jobs import CaseLike, as_case, by_prosumer, deliver, refuse_parts
 from jaxeq.api.model import Model, coupled_game, prepare_case
 from jaxeq.api.optimum import find_optimum
 from jaxeq.case import Case
@@ -57,6 +57,7 @@ def solve(
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose from {', '.join(METHODS)}.")
     case = as_case(case, options)
+    refuse_parts(case, "solve", method)
     find = partial(_equilibrium, method=method, options=options, progress=progress)
     result = find_optimum(case, find, case.drivers.value_of_time) if system_optimum else find(case)
     return deliver(case, result, method, throw)
@@ -80,10 +81,11 @@ def _equilibrium(case: Case, method: str, options: dict[str, Any], progress: Pro
 def _solve_city(case: Case, settings: Settings, progress: Progress | None) -> Equilibrium | None:
     """None if the case is no city, or needs the whole game: as its rounds stall, or for a real power flow."""
     require_float64()
-    if not is_city((roads := RoadModel.of_case(case)).graph):
+    p = case_parameters(case)
+    if case.periods or case.classes or p.grid.plant or not is_city((roads := RoadModel.of_case(case)).graph):
         return None
     grid = MarketGame(market_of(case))
-    result = City(roads, grid, case_parameters(case), Start()).solve(settings, progress).result()
+    result = City(roads, grid, p, Start()).solve(settings, progress).result()
     return None if result.status == Status.STALLED or wants_real_flows(grid, result) else result
 
 
@@ -98,8 +100,9 @@ def share(
     """
     require_float64()
     case = as_case(case, options)
+    refuse_parts(case, "share", method)
     solver, settings = choose_method("share", method, options)
-    p = Demand(case_parameters(case).grid, by_prosumer(case, "charging_mw", charging_mw)[:, None])
+    p = Demand(case_parameters(case).in_lanes().grid, by_prosumer(case, "charging_mw", charging_mw))
     result = jax.device_get(solve_once(solver, MarketGame(market_of(case)), p, p, None, settings))
     return deliver(case, result, method, throw)
 

@@ -16,6 +16,11 @@ from jaxeq.games.parameters import as_floats
 CaseLike = Case | str | os.PathLike[str]
 R = TypeVar("R", bound=Result)
 
+_NOT_TAKEN = dict.fromkeys(
+    ("splitting", "bidding", "best-response", "projected-gradient"),
+    ("periods", "batteries", "generators", "classes"),
+)
+
 
 def as_case(case: CaseLike, options: dict[str, Any] | None = None) -> Case:
     """A loaded case, with the overrides among `options` taken out of them and written in."""
@@ -24,15 +29,25 @@ def as_case(case: CaseLike, options: dict[str, Any] | None = None) -> Case:
     return case.with_overrides(**overrides) if overrides else case
 
 
+def refuse_parts(case: Case, job: str, method: str) -> None:
+    """Refuse a case that has a part which a method, as it does this job, would drop."""
+    parts = {"assign": ("periods", "classes"), "share": ("periods", "batteries", "generators")}
+    for part in parts.get(job, ("periods", "batteries", "generators", "classes")):
+        if getattr(case, part) and part in _NOT_TAKEN.get(method, ()):
+            raise InputError(f"The method {method} does not take {part}, which {case.name} has. Use newton.")
+
+
 def by_prosumer(case: Case, name: str, values: Any) -> np.ndarray:
-    """[prosumers] An argument that is one finite number for each, or one for all."""
+    """[prosumers, periods] An argument that is one finite number for each, or one for all."""
     array, names = as_floats(name, values), [prosumer.name for prosumer in case.prosumers]
-    if array.shape not in ((), (len(names),)) or not np.isfinite(array).all():
+    shape = (len(case.periods) if case.periods else 1, len(names))
+    if array.shape not in ((), shape[1:], shape if case.periods else ()) or not np.isfinite(array).all():
+        rows = ", or a row of them for each period" if case.periods else ""
         raise InputError(
             f"`{name}` needs {len(names)} finite numbers, "
-            f"one for each of {', '.join(names)}, not {values!r:.80}."
+            f"one for each of {', '.join(names)}{rows}, not {values!r:.80}."
         )
-    return np.broadcast_to(array, len(names))
+    return np.broadcast_to(array, shape).T
 
 
 def deliver(subject: Case | Roads, result: R, method: str, throw: bool) -> R:
@@ -50,6 +65,8 @@ def deliver(subject: Case | Roads, result: R, method: str, throw: bool) -> R:
                     "No point was found that meets the AC equations." if method == "newton" else kept
                 )
             warnings.warn(message, JaxeqWarning, stacklevel=3)
+        if isinstance(subject, Case) and (both := getattr(result, "simultaneous_mw", None)) is not None:
+            _warn_of_waste(subject, both)
         return result
 
     status, reasons = Status(result.status), []
@@ -70,6 +87,18 @@ def deliver(subject: Case | Roads, result: R, method: str, throw: bool) -> R:
             "\n".join([_failure(result, status, method), *(f"- {reason}" for reason in reasons)]), result
         )
     return result
+
+
+def _warn_of_waste(case: Case, both_mw: np.ndarray) -> None:
+    for battery, both in zip(case.batteries, both_mw.T, strict=True):
+        if count := np.sum(both > 1e-6 * battery.power_mw):
+            warnings.warn(
+                f"The battery {battery.name} charges and discharges at once in {count} period(s), as wasting "
+                "energy pays at a price of zero or less. No real one does: see `simultaneous_mw`, or give it "
+                "a `wear_cost`.",
+                JaxeqWarning,
+                stacklevel=4,
+            )
 
 
 def _failure(result: Result, status: Status, method: str) -> str:

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.case import Case
+from jaxeq.api.jobs import refuse_parts
+from jaxeq.case import OVERRIDES, Case
 from jaxeq.checks import suggest
 from jaxeq.engine.batch_inputs import Scenarios
 from jaxeq.engine.batches import ALWAYS, solve_batches
@@ -25,8 +26,18 @@ from jaxeq.games.coupling import CoupledGame
 from jaxeq.games.grid.building import market_of
 from jaxeq.games.grid.market_game import Demand, MarketGame
 from jaxeq.games.grid.price_parts import PriceParts, split_prices
-from jaxeq.games.parameters import Parameters, case_parameters, check_names, one_lane, override
+from jaxeq.games.horizon import Horizon
+from jaxeq.games.parameters import (
+    Parameters,
+    case_parameters,
+    check_names,
+    check_values,
+    one_lane,
+    override,
+    own_table,
+)
 from jaxeq.games.roads.road_game import Supply
+from jaxeq.games.roads.road_model import RoadModel
 from jaxeq.numerics.arrays import Array
 from jaxeq.numerics.compiling import require_float64
 from jaxeq.solvers.problem import Layout, Point, Settings, to_blocks
@@ -83,10 +94,10 @@ class Model:
         """
         p, options = self._scenario(options)
         solve, game = self._solver("assign", method, warm_start, smoothing, options), self._prepared.game
-        prices = game.to_suppliers(one_lane("prices", prices, (len(self.case.prosumers),)))
-        flat = np.zeros(prices.shape)
-        result = solve(Supply(p.roads, prices, flat), Supply(self._prepared.parameters.roads, flat, flat))
-        return replace(result, charging_mw=game.to_prosumers(result.charging_mw))
+        prices = game.to_suppliers(self._by_prosumer("prices", prices))
+        flat, safe = np.zeros(prices.shape), self._prepared.parameters.in_lanes().roads
+        result = solve(Supply(p.in_lanes().roads, prices, flat), Supply(safe, flat, flat))
+        return replace(result, charging_mw=game.to_prosumers(result.charging_mw.T).T)
 
     def share(
         self,
@@ -103,9 +114,9 @@ class Model:
         """
         p, options = self._scenario(options)
         solve = self._solver("share", method, warm_start, smoothing, options)
-        loads = one_lane("charging_mw", charging_mw, (len(self.case.prosumers),))
-        safe = Demand(self._prepared.parameters.grid, np.zeros(loads.shape))
-        return cast(Sharing, solve(Demand(p.grid, loads), safe))
+        loads = self._by_prosumer("charging_mw", charging_mw)
+        safe = Demand(self._prepared.parameters.in_lanes().grid, np.zeros(loads.shape))
+        return cast(Sharing, solve(Demand(p.in_lanes().grid, loads), safe))
 
     def sweep(
         self, *, wrt: tuple[str, ...] = (), fields: str | Sequence[str] | None = None, **options: Any
@@ -148,20 +159,35 @@ class Model:
             )
         return _price_parts(game, parameters, state.x)
 
+    def _by_prosumer(self, name: str, value: Any) -> Array:
+        """[prosumers, periods] An argument that is the same in every period, or has a row for each."""
+        horizon, count = self._prepared.game.horizon, len(self.case.prosumers)
+        if horizon.has_axis and np.shape(jax.eval_shape(jnp.asarray, value)) == (horizon.periods, count):
+            return jnp.asarray(value, float).T
+        return horizon.spread(one_lane(name, value, (count,)))
+
     def _scenario(self, options: dict[str, Any]) -> tuple[Parameters, dict[str, Any]]:
         """The parameters with any overrides, and the options that remain."""
         require_float64()
         base, rest = self._prepared.parameters.by_name(), dict(options)
-        values = {
-            name: one_lane(name, rest.pop(name), base[name].shape[:-1]) for name in base if name in rest
-        }
-        check_names(self.case, values)
+        given = [name for name in OVERRIDES if name in rest]
+        check_names(self.case, given)
+        values = {name: one_lane(name, rest.pop(name), base[name].shape[:-1]) for name in given}
+        check_values(self.case, {name: value[..., 0] for name, value in values.items()})
+        if "profiles" in rest:
+            table = _table(self, rest.pop("profiles"))
+            if table.ndim > 2:
+                raise InputError(
+                    "`profiles` takes one value a period. For several days use `model.sweep` or `jax.vmap`."
+                )
+            values["profiles"] = table[..., None]
         return override(self._prepared.parameters, values), rest
 
     def _solver(
         self, job: str, name: str, warm_start: Result | None, smoothing: Any, options: dict[str, Any]
     ) -> Callable[[Any, Any], Any]:
         """From one of the three games' parameters, and some that are known to be valid, to its result."""
+        refuse_parts(self.case, job, name)
         method, settings = choose_method(job, name, options)
         coupled, own = self._prepared.game, self._prepared.start
         split = Layout.of(coupled.roads).size
@@ -217,25 +243,36 @@ def _read_fields(fields: str | Sequence[str]) -> tuple[str, ...]:
 def _read_sweep(model: Model, wrt: tuple[str, ...], options: dict[str, Any]) -> tuple[Scenarios, Settings]:
     require_float64()
     base = model._prepared.parameters
-    overrides = {name: options[name] for name in options.keys() & base.by_name()}
-    settings = read_options("newton", {name: options[name] for name in options.keys() - overrides})[0]
-    check_names(model.case, [*overrides, *wrt])
-    return Scenarios.of(base, overrides), settings
+    overrides = {name: options[name] for name in options.keys() & OVERRIDES}
+    rest = options.keys() - overrides - {"profiles"}
+    settings = read_options("newton", {name: options[name] for name in rest})[0]
+    check_names(model.case, [*overrides, *(name for name in wrt if name != "profiles" or not base.profiles)])
+    if "profiles" in options:
+        overrides["profiles"] = _table(model, options["profiles"])
+    scenarios = Scenarios.of(base, overrides)
+    check_values(model.case, {name: scenarios.values[name] for name in overrides if name != "profiles"})
+    return scenarios, settings
+
+
+def _table(model: Model, profiles: Any) -> Array:
+    own = model._prepared.parameters.profiles
+    return own_table(model.case, np.zeros((0, 0)) if own is None else own.values[..., 0], profiles)
 
 
 @jax.jit
 def _price_parts(game: CoupledGame, p: Parameters, x: Array) -> PriceParts:
-    parts = split_prices(game.grid.market, to_blocks(game, x).grid, p.grid)
-    return PriceParts(*(part[:, 0] for part in parts))
+    parts = split_prices(game.grid.market, to_blocks(game, x).grid, p.in_lanes().grid)
+    return PriceParts(*(game.horizon.to_front(part)[..., 0] for part in parts))
 
 
 def coupled_game(case: Case) -> tuple[Routing, CoupledGame, Parameters]:
     """A case's game on its first routes, and its own parameters."""
     require_float64()
-    routing = Routing.of_case(case)
-    return routing, CoupledGame(routing.game, MarketGame(market_of(case))), case_parameters(case)
+    p = case_parameters(case).in_lanes()
+    routing = Routing.of(RoadModel.of_case(case), p.roads, Horizon.of(case))
+    return routing, CoupledGame(routing.game, MarketGame(market_of(case))), p
 
 
 def prepare_case(case: Case, progress: Progress | None = None) -> Model:
     """The model of a case."""
-    return Model(case, Prepared.of(*coupled_game(case), progress))
+    return Model(case, Prepared.of(*coupled_game(case)[:2], case_parameters(case), progress))

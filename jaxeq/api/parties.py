@@ -14,7 +14,7 @@ from jaxeq.engine.growth import grow
 from jaxeq.engine.routing import Routing
 from jaxeq.equilibrium import Status
 from jaxeq.errors import InputError, SolveError
-from jaxeq.games.grid.building import build_market
+from jaxeq.games.grid.building import Sizes, build_market
 from jaxeq.games.parameters import grid_parameters, one_lane, road_parameters
 from jaxeq.games.roads.road_model import RoadModel
 from jaxeq.numerics.compiling import host_jit, require_float64
@@ -61,10 +61,11 @@ class Operator:
             if socket.bus not in grid.network.bus:
                 raise InputError(f"{socket.name} is at bus {socket.bus}, which the feeder does not have.")
         typical_mw = np.full(len(sockets), np.abs(grid.network.load_mw).sum() / max(len(sockets), 1) or 1.0)
-        self._game = jax.device_put(
-            network_only(build_market(grid, substation, sockets, np.zeros(0, int), typical_mw))
-        )
         p = grid_parameters(grid, substation, sockets)
+        sizes = Sizes._make([*(getattr(p, name)[..., 0] for name in Sizes._fields[:-2]), typical_mw, 0.0])
+        self._game = jax.device_put(
+            network_only(build_market(grid, substation, sockets, np.zeros(0, int), sizes))
+        )
         self._terms = (p.import_price, p.export_price, p.load_scale)
 
     def clear(self, bids: Any, sensitivity: Any) -> Quote:

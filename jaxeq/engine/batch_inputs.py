@@ -26,9 +26,7 @@ class Scenarios:
         """
         own = {name: value[..., 0] for name, value in base.by_name().items()}
         given = {name: as_floats(name, value) for name, value in overrides.items()}
-        by_item = {
-            name for name, value in given.items() if value.ndim == 1 and value.shape == own[name].shape
-        }
+        by_item = {name for name, value in given.items() if value.ndim and value.shape == own[name].shape}
         lengths = {name: len(value) for name, value in given.items() if value.ndim and name not in by_item}
         if len(set(lengths.values())) > 1 or 0 in lengths.values():
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
@@ -38,7 +36,7 @@ class Scenarios:
         values = {}
         for name, value in (own | given).items():
             shape = own[name].shape
-            if name in by_item and len(value) > 1 and len(value) == count:
+            if name in by_item and value.ndim == 1 and len(value) == count > 1:
                 raise InputError(
                     f"`{name}` has {count} values, which could be one for each scenario or for each item. "
                     f"Give it the shape ({count}, {count}), or ({count}, 1) for one number a scenario."
@@ -53,5 +51,9 @@ class Scenarios:
     def lanes(self, rows: np.ndarray) -> Parameters:
         """These scenarios, one a lane."""
         return override(
-            self.base, {name: np.ascontiguousarray(value[rows].T) for name, value in self.values.items()}
+            self.base,
+            {
+                name: np.ascontiguousarray(np.moveaxis(value[rows], 0, -1))
+                for name, value in self.values.items()
+            },
         )

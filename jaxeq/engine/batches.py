@@ -114,13 +114,14 @@ class _Sweep:
 
     def widen(self, model: Prepared, rows: np.ndarray) -> Prepared:
         """The model with the shortest routes at these scenarios' costs."""
-        game, result, p = model.game, self.result, self.scenarios.lanes(rows).roads
-        traffic, routing = game.roads.traffic, model.routing
-        queue_cost = result.queue_min[rows].T * p.value_of_time[None] / 60
-        station_cost = traffic.station_delay_cost(result.station_flows[rows].T, p) + queue_cost
-        costs = traffic.costs(
-            result.link_flows[rows].T, station_cost, p, game.to_suppliers(result.prices[rows].T)
+        game, p, routing = model.game, self.scenarios.lanes(rows).in_lanes().roads, model.routing
+        flows, station_flows, queue_min, prices = (
+            np.swapaxes(getattr(self.result, name)[rows], 0, -1).reshape(-1, len(p.ev_share))
+            for name in _COSTS
         )
+        traffic = game.roads.traffic
+        station_cost = traffic.station_delay_cost(station_flows, p) + queue_min * p.value_of_time[None] / 60
+        costs = traffic.costs(flows, station_cost, p, game.to_suppliers(prices))
         return model.with_routes(routing.extended(routing.routes, jax.device_get(costs)), 1.2)
 
     def _pass(

@@ -146,6 +146,7 @@ class City:
         found: dict[str, Any] = {field.name: getattr(sharing, field.name) for field in fields(sharing)}
         found |= traffic | {"residual": np.array(self.residual)}
         tolls = np.sum(p.roads.link_toll[:, 0] * drivers.link_flows)
+        tolls += drivers.charge_kwh * p.roads.station_markup[:, 0] @ drivers.station_flows
         trade = p.grid.import_price[0] * x.imported.sum() - p.grid.export_price[0] * x.exported.sum()
         payments = 1e3 * sharing.prices @ sharing.charging_mw
         return Equilibrium(

@@ -13,7 +13,7 @@ import numpy as np
 from jaxeq.engine.batch_inputs import Scenarios
 from jaxeq.engine.batches import solve_batches
 from jaxeq.engine.city import City, Start, clear_often
-from jaxeq.engine.growth import restate
+from jaxeq.engine.growth import restate, settles_natively
 from jaxeq.engine.layer import admit, known, solve_lanes, with_price_derivatives
 from jaxeq.engine.prepared import Prepared
 from jaxeq.equilibrium import Equilibrium, Status
@@ -33,7 +33,8 @@ T = TypeVar("T")
 
 def sweeps_natively(model: Prepared) -> bool:
     """Whether the model's scenarios are for this module, and not for `solve_batches`."""
-    return use_kernels() and is_city(model.routing.graph) and not has_path(model.game)
+    city = is_city(model.routing.graph) and settles_natively(model.game, model.parameters)
+    return use_kernels() and city and not has_path(model.game)
 
 
 def sweep_city(

@@ -13,7 +13,7 @@ from jaxeq.engine.routing import Routing
 from jaxeq.equilibrium import Sharing, Status
 from jaxeq.games.coupling import CoupledGame, Variables
 from jaxeq.games.game import P, X
-from jaxeq.games.parameters import Parameters, RoadParameters
+from jaxeq.games.parameters import Parameters
 from jaxeq.games.roads.graph import Costs
 from jaxeq.games.roads.road_game import GameWithRoads, Supply
 from jaxeq.games.roads.routes import RouteSet
@@ -29,7 +29,6 @@ _MAX_ROUNDS = 80
 _FIRST_ERROR, _FIRST_BARRIER = 3e-3, 0.03  # for the seed's shares, with all else cold
 _GAIN = 0.03  # by which a rough round lowers the error
 _PATIENCE = 5  # rounds in which a large network's gap does not fall
-_DEAD = 1e-3  # relative excess cost at which an unused route is dropped
 
 
 class Grown(NamedTuple):
@@ -38,7 +37,7 @@ class Grown(NamedTuple):
     routing: Routing
     game: Any
     solution: Solution
-    costs: Costs
+    costs: Costs  # of the slowest period
     city: Start | None = None  # the same, if it was found natively
 
 
@@ -48,11 +47,7 @@ def _solve(
     """Interior-point steps from x, in which NaN stands for the cold start's value."""
     problem = Problem.of(game, p)
     solution = interior_point(problem, jnp.where(jnp.isnan(x), problem.guess(), x), barrier, settings, rough)
-    drivers, roads, prices = game.drivers(problem.variables(solution.point.x), p)
-    traffic = game.roads.traffic
-    return solution, traffic.costs(
-        traffic.flows(drivers.share, roads)[0], drivers.station_cost, roads, prices
-    )
+    return solution, game.roads.traffic.costs_at(*game.drivers(problem.variables(solution.point.x), p))
 
 
 _solve_dense, _solve_sparse = host_jit(_solve, optimise=False), host_jit(_solve)
@@ -64,6 +59,7 @@ def restate(game: GameWithRoads[X, P], p: P, x: Array) -> Point:
     return problem.snap(problem.settle(problem.point(x)))
 
 
+_costs = host_jit(lambda traffic, *drivers: traffic.costs_at(*drivers), optimise=False)
 restate_once = host_jit(restate, optimise=False)
 
 
@@ -76,13 +72,14 @@ def grow(
     progress: Progress | None = None,
 ) -> Grown:
     """Solve one scenario, and find the routes that it needs. A city's drivers settle natively."""
-    if is_city(routing.graph) and isinstance(p, Supply) and not gap:
+    native = is_city(routing.graph) and settles_natively(game, p)
+    if native and isinstance(p, Supply) and not gap:
         drivers = Settling(routing.model, p.roads, Habits(routing.routes))
         drivers.charge(np.asarray(p.price)[:, 0], np.diag(np.asarray(p.slope)[:, 0]))
         status = drivers.run(float(settings.tolerance) / 100, int(settings.max_steps), progress)
         routing = routing.with_routes(drivers.routes(), 1.3)
         return _adopt(routing, game, p, routing.start_at(drivers), drivers, status)
-    if is_city(routing.graph) and isinstance(game, CoupledGame) and isinstance(p, Parameters):
+    if native and isinstance(game, CoupledGame) and isinstance(p, Parameters):
         city = City(routing.model, game.grid, p, Start(Habits(routing.routes))).solve(settings, progress)
         if city.status != Status.STALLED:
             end = city.end()
@@ -90,6 +87,11 @@ def grow(
             x = Variables(routing.start_at(city.drivers), city.market)
             return _adopt(routing, game, p, x, city.drivers, city.status)._replace(city=end)
     return _grow_in_jax(routing, game, p, settings, gap, progress)
+
+
+def settles_natively(game: Any, p: Any) -> bool:
+    """Whether the kernel that settles a city's drivers can take a game."""
+    return not (game.horizon.has_axis or p.roads.classes or (isinstance(p, Parameters) and p.grid.plant))
 
 
 def _adopt(routing: Routing, game: Any, p: Any, x: Any, drivers: Settling, status: Status) -> Grown:
@@ -129,14 +131,13 @@ def _grow_in_jax(
         solution, costs = jax.device_get(solve(game, p, to_vector(game, x), barrier, settings, rough))
         steps, status = steps + int(solution.steps[0]), Status(solution.status[0])
         solution = solution._replace(steps=np.array([steps], np.int32))
-        costs = Costs(*(c[:, 0] for c in costs))
-        grown = Grown(routing, game, solution, costs)
+        grown = Grown(routing, game, solution, costs.by_lane()[np.argmax(costs.link_time.sum(0))])
         if status == Status.INFEASIBLE or not all(np.isfinite(c).all() for c in costs):
             return grown
 
         x = to_blocks(game, solution.point.x)
         drivers, roads, _ = game.drivers(x, p)
-        routes, reached, missing = _survey(routing, drivers.share, roads, costs, not small and not status)
+        routes, reached, missing = routing.survey(drivers.share, roads, costs, not small and not status)
         if progress:
             progress(_describe(number, reached, routing.routes, steps))
         complete = missing <= max(gap, settings.tolerance) / 10
@@ -160,31 +161,8 @@ def _grow_in_jax(
     return grown._replace(solution=grown.solution._replace(status=stalled, steps=solution.steps))
 
 
-def _survey(
-    routing: Routing, share: Array, p: RoadParameters, costs: Costs, prune: bool
-) -> tuple[RouteSet, float, float]:
-    """The next round's routes, the relative gap, and the part of it that is due to missing routes."""
-    graph, routes = routing.graph, routing.driven(share)
-    cost = graph.route_costs(routes, costs)
-    best = routes.least_by_group(cost)
-    least, found = graph.shortest_routes(costs, best - 1e-12 * np.abs(best))
-    reached = _excess(
-        graph.demand(p) * graph.time_weight, np.bincount(routes.group, routes.share * cost), least
-    )
-    fuels = (graph.electric, ~graph.electric)
-    missing = max(_excess(graph.trips * graph.time_weight * fuel, best, least) for fuel in fuels)
-    if prune:
-        alive = (cost <= (best + _DEAD * np.abs(best))[routes.group]) | (routes.share > 1e-6)
-        routes = routes.select(np.flatnonzero(alive))
-    return RouteSet.join([routes, found]), reached, missing
-
-
 def _describe(number: int, gap: float, routes: RouteSet, steps: int) -> str:
     return f"round {number}: gap {gap:.1e}, {len(routes):,} routes, {steps} steps"
-
-
-def _excess(weight: np.ndarray, cost: np.ndarray, least: np.ndarray) -> float:
-    return float(weight @ (cost - least) / max(abs(weight @ cost), 1e-300))
 
 
 def solve_growing(
@@ -250,7 +228,7 @@ def _regrow(
             break
         x = to_blocks(game, result._state.x[:, None])
         drivers, roads, prices = game.drivers(x, p)
-        costs = game.roads.traffic.costs(result.link_flows[:, None], drivers.station_cost, roads, prices)
+        costs = jax.device_get(_costs(game.roads.traffic, drivers, roads, prices))
         routing = routing.with_routes(routing.extended(routing.driven(drivers.share), costs), 1.5)
         game = game.with_roads(routing.game)
     whole = {name: np.concatenate([part[name] for part in history]) for name in history[0]}

@@ -1,9 +1,10 @@
 """What surrounds every JAX method: check the parameters, solve, examine the answer, attach its derivative."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxeq.games.parameters import Parameters, override
 from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.numerics.arrays import Array, Scalar
 from jaxeq.numerics.compiling import host_jit, nestable_jit
-from jaxeq.numerics.lanes import across_lanes, choose, largest
+from jaxeq.numerics.lanes import across_lanes, choose, largest, pack
 from jaxeq.numerics.meshes import on_one_mesh
 from jaxeq.solvers.anchors import Anchors
 from jaxeq.solvers.implicit import differentiable
@@ -41,14 +42,14 @@ def solve_lanes(
     smoothing: Array | None = None,
 ) -> Result:
     """The result in each lane, pure and differentiable in p. `safe` are parameters known to be valid."""
-    p, valid = admit(game, p, safe)
+    p, valid = admit(game, in_lanes(p), in_lanes(safe))
     if smoothing is not None:
         valid &= jnp.isfinite(smoothing) & (smoothing >= 0)
         smoothing = jnp.where(valid, smoothing, 0.0)
 
     def find(shared: Any, laned: Any) -> tuple[Point, dict[str, Any], Array | None]:
         (method, game, settings, anchors), (p, smoothing, start, valid) = shared, laned
-        problem = Problem.of(game, p, smoothing)
+        problem = Problem.of(game, game.horizon.in_lanes(p), smoothing)
         solution = method(problem, start if anchors is None else anchors.start(problem), settings)
         return *examine(problem, solution, settings.tolerance, valid), solution.enforced
 
@@ -56,7 +57,7 @@ def solve_lanes(
     width = partial(queue_width if queued else lane_width, Layout.of(game).size)
     anchors, start = (start, None) if isinstance(start, Anchors) else (None, start)
     start = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(a), len(valid))), start)
-    laned = jax.lax.stop_gradient((p, smoothing, start, valid))
+    laned = jax.lax.stop_gradient((game.horizon.by_period(p), smoothing, start, valid))
     point, evidence, enforced = across_lanes(find, width)((method, game, settings, anchors), laned)
     x = differentiable(game, p, smoothing, point, evidence["converged"], enforced)
     return read_out(game, to_blocks(game, x), p, _state=point._replace(x=x), **evidence)
@@ -103,17 +104,29 @@ def with_price_derivatives(solve: Callable[[Parameters], Any], p: Parameters, wr
         result = solve(override(p, values))
         return result.prices, result
 
-    if all(value.ndim == 1 for value in values.values()):
+    periods = 1 if p.profiles is None else p.profiles.values.shape[1]
+    numbers, unpack = pack(values)
+    if all(value.ndim == 1 for value in values.values()) or len(numbers) < periods * len(p.grid.utility):
         _, jvp, result = jax.linearize(prices, values, has_aux=True)
-        ones = {
-            name: jnp.eye(len(values))[i, :, None] * jnp.ones_like(value)[None]
-            for i, (name, value) in enumerate(values.items())
-        }
-        slopes = dict(zip(values, jax.vmap(jvp)(ones), strict=True))
+        moves = jax.vmap(lambda unit: jvp(unpack(unit)), out_axes=-2)(_units(numbers))
+        ends = np.cumsum([math.prod(values[name].shape[:-1]) for name in sorted(values)])
+        parts = zip(sorted(values), jnp.split(moves, ends[:-1], axis=-2), strict=True)
+        slopes = {name: part.reshape(part.shape[:-2] + values[name].shape) for name, part in parts}
     else:
         out, vjp, result = jax.vjp(prices, values, has_aux=True)
-        slopes = jax.vmap(vjp)(jnp.eye(len(out))[:, :, None] * jnp.ones_like(out)[None])[0]
+        rows = jax.vmap(lambda unit: vjp(unit.reshape(out.shape))[0])(_units(out.reshape(-1, out.shape[-1])))
+        slopes = {name: row.reshape(out.shape[:-1] + row.shape[1:]) for name, row in rows.items()}
     return replace(result, details={f"d_prices_d_{name}": slopes[name] for name in wrt})
+
+
+def _units(rows: Array) -> Array:
+    """[rows, rows, lanes] The unit vectors, in every lane."""
+    return jnp.eye(len(rows))[:, :, None] * jnp.ones_like(rows)[None]
+
+
+def in_lanes(p: P) -> P:
+    """Any game's parameters, with a lane for each period."""
+    return cast(P, p.in_lanes()) if isinstance(p, Parameters) else p
 
 
 def admit(game: Game[X, P], p: P, safe: P) -> tuple[P, Array]:
@@ -121,7 +134,9 @@ def admit(game: Game[X, P], p: P, safe: P) -> tuple[P, Array]:
     finite = [jnp.isfinite(leaf).reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(p)]
     # Without the barrier, XLA spends seconds on folding the constants among these over a whole batch.
     valid = jnp.all(jax.lax.optimization_barrier(jnp.concatenate(finite)), axis=0) & game.admits(p)
-    return choose(valid, p, safe), valid
+    horizon = game.horizon
+    always = horizon.always(valid)
+    return horizon.in_lanes(choose(always, *horizon.by_period((p, safe)))), always
 
 
 def examine(
@@ -132,7 +147,7 @@ def examine(
     point = jax.tree.map(lambda a: jnp.where(jnp.abs(a) < 1e15, a, 0.0), problem.snap(solution.point))
     evidence = {"iterations": solution.steps, **(solution.extras or {})}
     if isinstance(game, MarketGame | CoupledGame):
-        evidence["residual"] = largest(problem.residual(solution.point)[-sum(game.grid.sizes()) :])
+        evidence["residual"] = largest(problem.residual(solution.point)[-Layout.of(game.grid).size :])
         evidence.setdefault("relaxation_gap", jnp.zeros(problem.lanes))
     if isinstance(game, RoadGame | CoupledGame):
         gaps = game.roads.network.gaps(
@@ -141,9 +156,11 @@ def examine(
         diverged = (status == Status.STALLED) & (jnp.max(jnp.abs(point.x), axis=0) > 1e3)
         ended = (status == Status.CONVERGED) | diverged  # Prices diverge if only the route set is infeasible.
         status = jnp.where(
-            ended & (gaps.missing > _MISSING * tolerance), np.int32(Status.ROUTES_MISSING), status
+            ended & (game.horizon.worst(gaps.missing) > _MISSING * tolerance),
+            np.int32(Status.ROUTES_MISSING),
+            status,
         )
-        evidence["relative_gap"] = jnp.abs(gaps.wardrop)
+        evidence["relative_gap"] = game.horizon.worst(jnp.abs(gaps.wardrop))
     status = jnp.where(valid, status, np.int32(Status.INVALID_INPUT))
     return point, {"status": status, "converged": status == Status.CONVERGED, **evidence}
 

@@ -34,7 +34,7 @@ class Prepared:
         cls, routing: Routing, game: CoupledGame, p: Parameters, progress: Progress | None = None
     ) -> "Prepared":
         """Find the game's own equilibrium, with its routes and those nearly as short."""
-        routing, game, solution, costs, city = grow(routing, game, p, NEWTON, progress=progress)
+        routing, game, solution, costs, city = grow(routing, game, p.in_lanes(), NEWTON, progress=progress)
         if solution.status[0] != Status.CONVERGED:
             return cls(routing, jax.device_put(game), p, None)
         share = to_blocks(game, solution.point.x).roads.share
@@ -53,7 +53,7 @@ class Prepared:
         if self.start is not None:
             x = to_blocks(self.game, self.start.x)
             vector = to_vector(game, x._replace(roads=routing.start(x.roads)))
-            start = jax.device_get(restate_once(game, self.parameters, vector))
+            start = jax.device_get(restate_once(game, self.parameters.in_lanes(), vector))
         anchors = None
         if self.anchors is not None and has_path(game):
             anchors = replace(

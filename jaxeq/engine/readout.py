@@ -9,16 +9,33 @@ from jaxeq.equilibrium import Assignment, Equilibrium, Result, Sharing
 from jaxeq.games.coupling import CoupledGame
 from jaxeq.games.grid.market import GridVariables
 from jaxeq.games.grid.market_game import Demand, MarketGame
+from jaxeq.games.grid.plant import Plant, PlantVariables
 from jaxeq.games.parameters import RoadParameters
 from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.games.roads.traffic import RoadVariables, Traffic
 from jaxeq.numerics.arrays import Array, pick
 
+_TOTALS = ("utility", "travel_cost", "potential", "objective")
+
 
 def read_out(game: Any, x: Any, p: Any, **evidence: Any) -> Result:
-    """The result of any of the three games, with every array still ending in the lanes."""
+    """The result of any of the three games, with every array still ending in the scenarios."""
+    kind, fields = _by_lane(game, x, p)
+    horizon = game.horizon
+
+    def over_periods(name: str, values: Array) -> Array:
+        if name in _TOTALS:
+            return horizon.over_time(values)
+        if name in ("cone_slack_mva", "relaxation_tight"):
+            return horizon.always(values) if values.dtype == bool else horizon.worst(values)
+        return horizon.to_front(values)
+
+    return kind(**{name: over_periods(name, values) for name, values in fields.items()}, **evidence)
+
+
+def _by_lane(game: Any, x: Any, p: Any) -> tuple[Any, dict[str, Any]]:
     if isinstance(game, MarketGame):
-        return Sharing(**_market_fields(game, x, p), **evidence)
+        return Sharing, _market_fields(game, x, p)
     traffic, (drivers, roads, prices) = game.roads.traffic, game.drivers(x, p)
     fields, spent_min = _road_fields(traffic, drivers, roads)
     loads = traffic.charging_mw(drivers.station_flow, roads)
@@ -26,17 +43,16 @@ def read_out(game: Any, x: Any, p: Any, **evidence: Any) -> Result:
         objective = (
             traffic.beckmann_min(*traffic.flows(drivers.share, roads), roads) / traffic.minutes_per_unit
         )
-        return Assignment(**fields, charging_mw=loads, objective=objective, **evidence)
+        return Assignment, fields | {"charging_mw": loads, "objective": objective}
 
     assert isinstance(game, CoupledGame)
     fields |= _market_fields(game.grid, *game.dispatch(x, p))
     tolls = jnp.sum(roads.link_toll * fields["link_flows"], 0)
-    return Equilibrium(
-        **fields,
-        travel_cost=roads.value_of_time / 60 * spent_min + tolls + 1e3 * jnp.sum(prices * loads, 0),
-        potential=game.potential(x, p),
-        **evidence,
+    paid = 1e3 * jnp.sum(prices * loads, 0) + roads.charge_kwh * jnp.sum(
+        roads.station_markup * fields["station_flows"], 0
     )
+    travel_cost = roads.value_of_time / 60 * spent_min + tolls + paid
+    return Equilibrium, fields | {"travel_cost": travel_cost, "potential": game.potential(x, p)}
 
 
 def _road_fields(traffic: Traffic, x: RoadVariables, p: RoadParameters) -> tuple[dict[str, Any], Array]:
@@ -78,4 +94,13 @@ def _market_fields(game: MarketGame, x: GridVariables, demand: Demand) -> dict[s
         "utility": game.utility(x, demand),
         "cone_slack_mva": slack.mva,
         "relaxation_tight": slack.tight,
+    } | (_plant_fields(market.plant, x.plant) if market.plant and x.plant else {})
+
+
+def _plant_fields(plant: Plant, x: PlantVariables) -> dict[str, Any]:
+    batteries = {
+        "battery_mw": x.discharge - x.charge,
+        "stored_mwh": x.stored,
+        "simultaneous_mw": (plant.efficiency < 1) * jnp.minimum(x.charge, x.discharge),
     }
+    return (batteries if len(x.charge) else {}) | ({"generated_mw": x.output} if len(x.output) else {})

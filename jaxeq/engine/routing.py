@@ -5,19 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxeq.case import Case
 from jaxeq.equilibrium import Routes
-from jaxeq.games.parameters import RoadParameters, road_parameters
+from jaxeq.games.horizon import Horizon
+from jaxeq.games.parameters import RoadParameters, in_lane
 from jaxeq.games.roads.choices import Room, encode
 from jaxeq.games.roads.graph import Costs, RoadGraph
 from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.games.roads.road_model import RoadModel, require_routes
 from jaxeq.games.roads.routes import RouteSet
-from jaxeq.games.roads.seed import seed_routes, with_near_ties
+from jaxeq.games.roads.seed import seed_day, seed_routes, with_near_ties
 from jaxeq.games.roads.settling import Settling
 from jaxeq.games.roads.traffic import RoadVariables, Traffic
 from jaxeq.games.roads.whole_network import build_whole_network
 from jaxeq.numerics.arrays import Array, filled
+
+_DEAD = 1e-3  # relative excess cost at which an unused route is dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +33,13 @@ class Routing:
     game: RoadGame
 
     @classmethod
-    def of_case(cls, case: Case) -> "Routing":
-        """First routes for a case."""
-        return cls.of(RoadModel.of_case(case), road_parameters(case.drivers, case.roads, case.stations))
-
-    @classmethod
-    def of(cls, model: RoadModel, p: RoadParameters) -> "Routing":
+    def of(cls, model: RoadModel, p: RoadParameters, horizon: Horizon = Horizon()) -> "Routing":  # noqa: B008
         """First routes. Impossible trips are an error."""
         graph = model.graph
         require_routes(model.roads, graph.reachable[0])
-        routes, trip_cost = seed_routes(model, p)
+        routes, trip_cost = (seed_routes if horizon.periods == 1 else seed_day)(model, p)
         choices, slots, room = encode(graph, routes, Room(), 1)
-        evs = float(p.ev_share[0] * p.demand_scale[0]) * model.roads.trips.flow.sum()
+        evs = float(np.max(p.ev_share * p.demand_scale)) * model.roads.trips.flow.sum()
         traffic = Traffic(
             choices,
             model.links,
@@ -51,9 +48,10 @@ class Routing:
             model.supplier,
             minutes_per_unit=np.array(model.roads.minutes_per_unit),
             suppliers=model.suppliers,
+            horizon=horizon,
             weighted=bool((graph.time_weight != 1).any()),
             trip_cost=np.array(trip_cost),
-            station_unit=np.minimum(p.station_capacity, evs or np.inf),
+            station_unit=np.minimum(np.max(p.station_capacity, 1, keepdims=True), evs or np.inf),
         )
         return cls(model, routes, slots, room, RoadGame(traffic, build_whole_network(graph)))
 
@@ -74,16 +72,17 @@ class Routing:
         return Routing(self.model, routes, slots, room, game)
 
     def driven(self, share: Array) -> RouteSet:
-        """The routes with a solver's shares, [routes, 1]."""
-        whole = np.ones(len(self.routes))
-        whole[self.slots] = np.maximum(np.asarray(share)[: len(self.slots), 0], 0) + 1e-300
-        return self.routes.with_shares(whole).normalised()
+        """The routes with a solver's shares, [routes, periods]."""
+        whole = np.ones((len(self.routes), share.shape[1]))
+        whole[self.slots] = np.maximum(np.asarray(share)[: len(self.slots)], 0) + 1e-300
+        return self.routes.with_shares(whole if share.shape[1] > 1 else whole[:, 0]).normalised()
 
     def start(self, stations: RoadVariables) -> RoadVariables:
         """The routes' own shares as a solver's start, with the stations' variables taken from `stations`."""
         padding = self.room.routes - len(self.slots)
-        share = np.append(self.routes.share[self.slots], np.full(padding, 1 / padding))
-        return stations._replace(share=share[:, None], least_cost=np.zeros((self.room.groups, 1)))
+        share = self.routes.share.reshape(len(self.routes), -1)[self.slots]
+        share = np.pad(share, ((0, padding), (0, 0)), constant_values=1 / padding)
+        return stations._replace(share=share, least_cost=np.zeros((self.room.groups, 1)))
 
     def start_at(self, drivers: Settling) -> RoadVariables:
         """`start`, with the stations as these drivers leave them."""
@@ -92,9 +91,32 @@ class Routing:
 
     def extended(self, routes: RouteSet, costs: Costs) -> RouteSet:
         """`routes`, with the shortest at these costs, which end in a lane axis, added."""
-        for lane in range(costs.link_time.shape[-1]):
-            routes = self.graph.extend(routes, Costs(*(np.asarray(cost)[:, lane] for cost in costs)))
+        for lane in costs.by_lane():
+            routes = self.graph.extend(routes, lane)
         return routes
+
+    def survey(
+        self, share: Array, p: RoadParameters, costs: Costs, prune: bool
+    ) -> tuple[RouteSet, float, float]:
+        """The next round's routes, and the worst period's relative gap and the part due to missing routes."""
+        graph, routes = self.graph, self.driven(share)
+        shares, found = routes.share.reshape(len(routes), -1).T, []
+        reached, missing, alive = 0.0, 0.0, shares.max(0) > 1e-6
+        for period, (driven, lane) in enumerate(zip(shares, costs.by_lane(), strict=True)):
+            cost = graph.route_costs(routes, lane)
+            best = routes.least_by_group(cost)
+            least, shorter = graph.shortest_routes(lane, best - 1e-12 * np.abs(best))
+            weight = graph.demand(in_lane(p, period)) * graph.time_weight
+            reached = max(reached, _excess(weight, np.bincount(routes.group, driven * cost), least))
+            for fuel in (graph.electric, ~graph.electric):
+                missing = max(missing, _excess(graph.trips * graph.time_weight * fuel, best, least))
+            alive |= cost <= (best + _DEAD * np.abs(best))[routes.group]
+            found.append(shorter)
+        return (
+            RouteSet.join([routes.select(np.flatnonzero(alive)) if prune else routes, *found]),
+            reached,
+            missing,
+        )
 
     def count_new_choices(self, share: Array, unused: np.ndarray) -> int:
         """How many of the `unused` routes would move flows in a way that swaps among used routes cannot.
@@ -144,7 +166,29 @@ class Routing:
 
     def in_use(self, share: Array, p: RoadParameters) -> Routes:
         """The routes that carry traffic in one scenario."""
-        return self.graph.in_use(self.driven(share), p)
+        if not self.game.horizon.has_axis:
+            return self.graph.in_use(self.driven(share), p)
+        routes = self.driven(share)
+        shares = routes.share.reshape(len(routes), -1)
+        flow = (
+            np.stack([self.graph.demand(in_lane(p, t)) for t in range(shares.shape[1])])[:, routes.group]
+            * shares.T
+        )
+        period, used = np.nonzero((shares.T > 1e-14) & (flow > 0))
+        routes = routes.select(used)
+        pair = routes.group % self.graph.pairs
+        return Routes(
+            pair=pair,
+            station=routes.station,
+            flow=flow[period, used],
+            starts=routes.starts,
+            links=routes.links,
+            period=period,
+        )
+
+
+def _excess(weight: np.ndarray, cost: np.ndarray, least: np.ndarray) -> float:
+    return float(weight @ (cost - least) / max(abs(weight @ cost), 1e-300))
 
 
 def _least_squares(matrix: Any, rhs: np.ndarray) -> np.ndarray:

@@ -2,12 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
+
 from jaxeq.games.game import Solve
 from jaxeq.games.grid.feeder_kernel import factor_market
 from jaxeq.games.grid.market import GridVariables
 from jaxeq.games.grid.market_game import Demand, MarketGame
 from jaxeq.games.grid.refutation import least_weighted_balance
+from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import Parameters, RoadParameters
+from jaxeq.games.ports import AtPorts, with_plant
 from jaxeq.games.roads.drivers_kernel import factor_drivers
 from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.games.roads.traffic import RoadVariables
@@ -29,6 +34,10 @@ class CoupledGame:
     roads: RoadGame
     grid: MarketGame
 
+    @property
+    def horizon(self) -> Horizon:
+        return self.grid.horizon
+
     def with_roads(self, roads: RoadGame) -> "CoupledGame":
         """The game on another route set."""
         return CoupledGame(roads, self.grid)
@@ -46,22 +55,30 @@ class CoupledGame:
         return x.grid, Demand(p.grid, self.charging_mw(x, p))
 
     def potential(self, x: Variables, p: Parameters) -> Array:
-        """[lanes] In $, what the equilibrium minimises if all drivers weigh time alike."""
+        """[lanes] In $ an hour, what the equilibrium minimises if all drivers weigh time alike."""
         flows = self.roads.traffic.flows(x.roads.share, p.roads)
         time = p.roads.value_of_time / 60 * self.roads.traffic.beckmann_min(*flows, p.roads)
-        return time + (p.roads.link_toll * flows[0]).sum(0) + self.grid.potential(*self.dispatch(x, p))
+        money = (p.roads.link_toll * flows[0]).sum(0) + p.roads.charge_kwh * (
+            p.roads.station_markup * flows[1]
+        ).sum(0)
+        return time + money + self.grid.potential(*self.dispatch(x, p))
 
     def charging_mw(self, x: Variables, p: Parameters) -> Array:
         """[prosumers, lanes] The loads (12)."""
         return self.to_prosumers(self.roads.traffic.charging_mw(x.roads.station_flow, p.roads))
 
+    @property
+    def suppliers(self) -> Array:
+        """[suppliers] The prosumers that own a station."""
+        return self.grid.market.suppliers[: self.roads.traffic.suppliers]
+
     def to_prosumers(self, values: Array) -> Array:
         """[suppliers, lanes] → [prosumers, lanes]"""
-        return sum_into(len(self.grid.market.bus), self.grid.market.suppliers, values)
+        return sum_into(len(self.grid.market.bus), self.suppliers, values)
 
     def to_suppliers(self, values: Array) -> Array:
         """[prosumers, lanes] → [suppliers, lanes]"""
-        return pick(values, self.grid.market.suppliers)
+        return pick(values, self.suppliers)
 
     def sizes(self) -> Variables:
         return Variables(self.roads.sizes(), self.grid.sizes())
@@ -90,7 +107,7 @@ class CoupledGame:
         )
 
     def guess(self, p: Parameters) -> Variables:
-        return Variables(self.roads.traffic.guess(p.roads), self.grid.market.guess())
+        return Variables(self.roads.traffic.guess(p.roads), self.grid.market.guess(p.grid))
 
     def settle(self, conditions: Variables) -> tuple[Variables, Variables]:
         in_x, in_conditions = map(
@@ -100,13 +117,21 @@ class CoupledGame:
 
     def factor(self, x: Variables, p: Parameters, diagonal: Variables) -> Solve[Variables]:
         """The feeder is eliminated first, and the drivers meet it as prices that answer their loads."""
-        grid = factor_market(self.grid.market, x.grid, p.grid, diagonal.grid)
-        roads = factor_drivers(self.roads.traffic, x.roads, p.roads, diagonal.roads, grid.price_slopes)
+        market, count, plant = self.grid.market, self.roads.traffic.suppliers, diagonal.grid.plant
+        slopes, eliminate = factor_market(market, x.grid, p.grid, diagonal.grid)
+        respond, refine = factor_drivers(
+            self.roads.traffic, x.roads, p.roads, diagonal.roads, slopes[:count, :count]
+        )
+        if plant:
+            respond = with_plant(market, plant, slopes, jax.tree.map(jnp.zeros_like, x.roads), count, respond)
 
         def solve(rhs: Variables, transpose: bool, accuracy: float) -> Variables:
-            eliminated = grid.eliminate(rhs.grid, transpose)
-            step, loads = roads(rhs.roads, eliminated.prices, transpose, accuracy)
-            return Variables(step, eliminated.substitute(loads))
+            prices, substitute = eliminate(rhs.grid, transpose)
+            given = AtPorts(rhs.grid.plant, prices) if plant else prices
+            step, answer = refine(respond, rhs.roads, given, transpose, accuracy)
+            return Variables(
+                step, substitute(answer.ports)._replace(plant=answer.plant) if plant else substitute(answer)
+            )
 
         return solve
 

@@ -5,8 +5,9 @@ its variable is at the lower bound, where it may be positive, or at the upper, w
 """
 
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
+from jaxeq.games.horizon import Horizon
 from jaxeq.numerics.arrays import Array
 
 X = TypeVar("X")
@@ -20,9 +21,16 @@ P_contra = TypeVar("P_contra", contravariant=True)
 Solve = Callable[[X, bool, float], X]
 """(right-hand side, whether transposed, relative accuracy if iterative) → solution"""
 
+Response = Callable[[Any, Any, bool], tuple[Any, Any]]
+"""(right-hand side, the prices' own change, whether transposed) → (step, change in the loads)"""
+
 
 class Game(Protocol[X, P_contra]):
     """A record that need not differ by item or by lane may hold plain numbers."""
+
+    @property
+    def horizon(self) -> Horizon:
+        """Its periods, each of which is a lane."""
 
     def sizes(self) -> X:
         """The number of items in each block of variables."""
@@ -55,4 +63,4 @@ class Game(Protocol[X, P_contra]):
         """Prepare to solve with F′(x) + diag(diagonal)."""
 
     def refutation(self, x: X, p: P_contra) -> Array:
-        """[lanes] In thousands of dollars. If it is positive, no feasible point exists."""
+        """[lanes] In thousands of dollars. If its sum over a day is positive, no feasible point exists."""

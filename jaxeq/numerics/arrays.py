@@ -1,6 +1,6 @@
 """The types of arrays and of records of arrays, and the few operations on rows that all parts share."""
 
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,10 @@ Scalar: TypeAlias = Array | float
 T = TypeVar("T")
 
 
-def filled(record: type[T], value: float, **others: Scalar) -> T:
-    """A named tuple of arrays that holds one number in all but the named fields."""
-    return record(**dict.fromkeys(record._fields, value) | others)  # type: ignore[attr-defined]
+def filled(record: type[T], value: float, **others: Any) -> T:
+    """A named tuple of arrays that holds one number in all but the named fields, and those with a default."""
+    required = [name for name in record._fields if name not in record._field_defaults]  # type: ignore[attr-defined]
+    return record(**dict.fromkeys(required, value) | others)
 
 
 def contract(left: Array, right: Array) -> Array:

@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 _NAMES = """
     largest sparse_product factor_feeder eliminate_feeder substitute_feeder
-    factor_drivers solve_drivers least_costs
+    factor_drivers solve_drivers least_costs factor_chain solve_chain
 """
 _WIDEST = 8  # lanes in a vector
 

@@ -101,19 +101,16 @@ def conjugate_gradients(
     precondition: Callable[[Array], Array],
     left_out: Callable[[Array], Array],
     start: Array,
-    weight: Array,
+    dot: Callable[[Array, Array], Array],
     accuracy: float,
 ) -> Array:
-    """Solve (P + N) x = b from start = P⁻¹b, given only P⁻¹ and N, which are symmetric under `weight`.
+    """Solve (P + N) x = b from start = P⁻¹b, given only P⁻¹ and N, which are symmetric under `dot`.
 
     P is never applied, so it may hold constraints. The directions are conjugated in the Polak-Ribière way,
     which bears a slightly unsymmetric P. It stops once the residual has fallen by the factor `accuracy`.
     """
 
     most_steps = 60 * (-np.log10(accuracy)) ** 2.5  # about 100 for a Newton step, and 3,000 for a derivative
-
-    def dot(a: Array, b: Array) -> Array:
-        return jnp.sum(weight * a * b, axis=0, keepdims=True)
 
     def ratio(top: Array, bottom: Array, going: Array) -> Array:
         return jnp.where(going & (bottom != 0), top / bottom, 0.0)

@@ -60,7 +60,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return _linearise(Problem.of(game, p, smoothing).enforcing(enforced), found)[0](direction)
 
     def solve(transpose: bool, _: Any, rhs: Array) -> Array:
-        known = jax.lax.stop_gradient((p, smoothing, found))
+        known = jax.lax.stop_gradient((game.horizon.by_period(p), smoothing, found))
         return across_lanes(partial(_solve, transpose), partial(lane_width, len(x)))(
             game, (*known, solved, enforced, rhs)
         )
@@ -100,7 +100,7 @@ class _Refinement(NamedTuple):
 
 def _solve(transpose: bool, game: Game, laned: Any) -> Array:
     p, smoothing, found, solved, enforced, rhs = laned
-    problem, x = Problem.of(game, p, smoothing).enforcing(enforced), found.x
+    problem, x = Problem.of(game, game.horizon.in_lanes(p), smoothing).enforcing(enforced), found.x
     forward, by_x, by_f = _linearise(problem, found)
     row_scale = 1 / (by_f + REGULARISATION)
     solve = problem.factor(x, jnp.maximum(by_x * row_scale, regularisation(x)))

@@ -60,46 +60,60 @@ class Settings(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Where each block of a game's variables lies in one vector."""
+    """Where each block of a game's variables lies in one vector.
+
+    A game has a lane for each period of each scenario. The vector has one for each scenario, with an item's
+    periods in neighbouring rows. The two lie alike in memory.
+    """
 
     tree: jax.tree_util.PyTreeDef
     sizes: tuple[int, ...]
+    periods: int
 
     @classmethod
     def of(cls, game: Game) -> "Layout":
         """Read it off the game's shapes."""
         leaves, tree = jax.tree.flatten(game.sizes())
-        return cls(tree, tuple(leaves))
+        return cls(tree, tuple(leaves), game.horizon.periods)
 
     @property
     def size(self) -> int:
         """The length of the vector."""
-        return sum(self.sizes)
+        return sum(self.sizes) * self.periods
 
     def join(self, blocks: Any, lanes: int, library: ModuleType = jnp) -> Array:
         """Stack the blocks, each broadcast to its number of items."""
         pairs = zip(self.tree.flatten_up_to(blocks), self.sizes, strict=True)
-        return library.concatenate([library.broadcast_to(block, (size, lanes)) for block, size in pairs])
+        rows = [library.broadcast_to(block, (size, self.periods * lanes)) for block, size in pairs]
+        return library.concatenate(rows).reshape(self.size, lanes)
 
     def fill(self, blocks: Any, lanes: int) -> Array:
         """`join` for blocks that are mostly plain numbers, which then cost nothing to compile."""
         leaves = self.tree.flatten_up_to(blocks)
         numbers = np.repeat([leaf if isinstance(leaf, float) else 0.0 for leaf in leaves], self.sizes)
         width = max(np.shape(leaf)[-1] if np.ndim(leaf) else 1 for leaf in leaves)
-        vector = jnp.zeros((self.size, width)) + numbers[:, None]  # On a mesh, the zeros lie on it too.
+        vector = jnp.zeros((len(numbers), width)) + numbers[:, None]  # On a mesh, the zeros lie on it too.
         for leaf, size, end in zip(leaves, self.sizes, np.cumsum(self.sizes), strict=True):
             if not isinstance(leaf, float):
                 vector = jax.lax.dynamic_update_slice(
                     vector, jnp.broadcast_to(leaf, (size, width)), (int(end - size), 0)
                 )
-        return jnp.broadcast_to(vector, (self.size, lanes))
+        return jnp.broadcast_to(vector, (len(numbers), self.periods * lanes)).reshape(self.size, lanes)
 
     def split(self, vector: Array) -> Any:
         """The inverse of `join`."""
         library = (
             np if isinstance(vector, np.ndarray) else jnp
         )  # Slices would transpose to a sum of paddings.
-        return self.tree.unflatten(library.split(vector, np.cumsum(self.sizes)[:-1]))
+        return self.tree.unflatten(library.split(self.by_item(vector), np.cumsum(self.sizes)[:-1]))
+
+    def by_item(self, rows: Array) -> Array:
+        """Whole items of a vector, in the game's lanes."""
+        return rows.reshape(len(rows) // self.periods, self.periods * rows.shape[1])
+
+    def marks(self, blocks: Any) -> np.ndarray:
+        """[variables, 1] The rows of the blocks whose plain number is not zero."""
+        return np.repeat(self.tree.flatten_up_to(blocks), np.multiply(self.sizes, self.periods))[:, None] > 0
 
 
 def to_blocks(game: Game[X, P], x: Array) -> X:
@@ -144,7 +158,7 @@ class Problem(Generic[X, P]):
 
     def at(self, p: P) -> "Problem[X, P]":
         """The same game at other parameters, in as many lanes as they have, and without smoothing."""
-        lanes = jax.tree.leaves(p)[0].shape[-1]
+        lanes = jax.tree.leaves(p)[0].shape[-1] // self.layout.periods
         lower, upper = (
             self.layout.fill(bound, lanes) * (1 / self.variable_unit) for bound in self.game.bounds(p)
         )
@@ -159,7 +173,7 @@ class Problem(Generic[X, P]):
     @property
     def cones(self) -> np.ndarray:
         """[variables, 1] Which variables are the cones' multipliers."""
-        return np.repeat(jax.tree.leaves(self.game.cones()), self.layout.sizes)[:, None] > 0
+        return self.layout.marks(self.game.cones())
 
     @property
     def lanes(self) -> int:
@@ -266,7 +280,7 @@ class Problem(Generic[X, P]):
 
     def refuted(self, x: Array) -> Array:
         """[lanes] Whether x's multipliers prove, well beyond rounding, that nothing is feasible."""
-        return self.game.refutation(self.variables(x), self.p) > 1e-9 * largest(x)
+        return self.game.horizon.total(self.game.refutation(self.variables(x), self.p)) > 1e-9 * largest(x)
 
 
 Method = Callable[[Problem, Point | None, Settings], Solution]

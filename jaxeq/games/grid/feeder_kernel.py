@@ -13,7 +13,7 @@ from jaxeq.numerics.kernels import call, in_lanes, opaque, use_kernels
 def factor_market(
     market: Market, x: GridVariables, p: GridParameters, diagonal: GridVariables
 ) -> FeederSystem:
-    """Factor J + D at x, with the kernel if there is one."""
+    """Factor J + D at x, short of the plant, with the kernel if there is one."""
     if not use_kernels():
         return factor_feeder(market, x, p, diagonal)
     tree, lanes = market.tree, x.price.shape[-1]
@@ -21,9 +21,9 @@ def factor_market(
     sizes = [lanes, tree.roots, lines, tree.trunk, prosumers, suppliers]
     feeder = [tree.parent, market.bus, market.suppliers]
     feeder += [tree.resistance, tree.reactance, tree.conductance, tree.susceptance]
-    ends = np.cumsum([len(block) for block in x])
+    ends = np.cumsum([len(block) for block in x[:-1]])
 
-    slopes = in_lanes(lanes, *linearise_lines(market, x), p.utility_slope, jnp.concatenate(diagonal))
+    slopes = in_lanes(lanes, *linearise_lines(market, x), p.utility_slope, jnp.concatenate(diagonal[:-1]))
     factors, price_slopes = call(
         "factor_feeder",
         sizes,
@@ -33,7 +33,7 @@ def factor_market(
     )
 
     def eliminate(rhs: GridVariables, transpose: bool) -> Eliminated:
-        known = [*feeder, factors, jnp.concatenate(rhs)]
+        known = [*feeder, factors, jnp.concatenate(rhs[:-1])]
         shapes = opaque(6 * lines + tree.roots + prosumers, lanes), (suppliers, lanes)
         eliminated, prices = call("eliminate_feeder", [*sizes, transpose], known, *shapes)
 
@@ -42,7 +42,7 @@ def factor_market(
             (step,) = call(
                 "substitute_feeder", [*sizes, transpose], [*known, eliminated, loads], (ends[-1], lanes)
             )
-            return GridVariables._make(jnp.split(step, ends[:-1]))
+            return GridVariables._make([*jnp.split(step, ends[:-1]), None])
 
         return Eliminated(prices, substitute)
 

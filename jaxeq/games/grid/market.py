@@ -9,7 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeq.games.grid.plant import Plant, PlantVariables
 from jaxeq.games.grid.tree import Tree
+from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import GridParameters
 from jaxeq.numerics.arrays import Array, filled, pick, pytree, static
 from jaxeq.numerics.sparse import sum_into
@@ -39,6 +41,7 @@ class GridVariables(NamedTuple):
     shared: Array  # q
     injected: Array  # reactive power
     price: Array  # λ, multiplier of prosumer_balance (13b)
+    plant: PlantVariables | None = None
 
 
 @pytree
@@ -46,9 +49,11 @@ class Market:
     """The feeder with its prosumers and substation: what no override changes."""
 
     tree: Tree
+    plant: Plant | None
+    horizon: Horizon = static()
     real_flows: bool = static()  # whether to go on to the AC equations where the cone is loose
     bus: Array  # [prosumers] in the tree's order
-    suppliers: Array  # [suppliers] the prosumers that own a station
+    suppliers: Array  # [suppliers] the prosumers that own a station, and then any others that own plant
     min_elastic_mw: Array  # [prosumers, 1]
     curtailable: Array  # [prosumers, 1]
     reactive_mvar: Array  # [prosumers, 1]
@@ -96,6 +101,10 @@ class Market:
         voltage_cost = tree.conductance * price - tree.susceptance * reactive_price
         voltage_cost -= sum_into(buses, tree.parent, x.voltage_price)
         drop = 2 * (r * x.active + reactance * x.reactive) + z2 * x.squared_current
+        plant, own_mw = None, charging_mw
+        if self.plant and x.plant and p.plant:
+            plant = self.plant.conditions(x.plant, p.plant, pick(x.price, self.plant.owner))
+            own_mw = own_mw + sum_into(len(self.bus), self.plant.owner, self.plant.load_mw(x.plant))
         return GridVariables(
             active=price_above - x.bus_price + 2 * (r * x.voltage_price + x.cone_price * along),
             reactive=reactive_price_above
@@ -117,7 +126,8 @@ class Market:
             curtailed=x.price,
             shared=pick(price, self.bus) - x.price,
             injected=-pick(reactive_price, self.bus),
-            price=p.renewable_mw - x.curtailed + x.shared - x.elastic - p.fixed_mw - charging_mw,
+            price=p.renewable_mw - x.curtailed + x.shared - x.elastic - p.fixed_mw - own_mw,
+            plant=plant,
         )
 
     def admits(self, p: GridParameters) -> Array:
@@ -128,11 +138,13 @@ class Market:
             jnp.all(prosumers, axis=0)
             & jnp.all(p.load_scale >= 0, axis=0)
             & (one_way | (p.export_price <= p.import_price))
+            & (self.plant.admits(p.plant) if self.plant and p.plant else True)
         )
 
     def bounds(self, p: GridParameters) -> tuple[GridVariables, GridVariables]:
         """The limits (2e) to (2h) and (13c). Each leaf broadcasts against its variable."""
         tree, n = self.tree, self.tree.roots
+        plant = self.plant.bounds(p.plant) if self.plant and p.plant else (None, None)
         lower = filled(
             GridVariables,
             -np.inf,
@@ -144,6 +156,7 @@ class Market:
             curtailed=0.0,
             shared=-self.max_sell_mw,
             injected=-self.reactive_mvar,
+            plant=plant[0],
         )
         upper = filled(
             GridVariables,
@@ -156,10 +169,11 @@ class Market:
             curtailed=self.curtailable * p.renewable_mw,
             shared=self.max_buy_mw,
             injected=self.reactive_mvar,
+            plant=plant[1],
         )
         return lower, upper
 
-    def guess(self) -> GridVariables:
+    def guess(self, p: GridParameters) -> GridVariables:
         """A flat start: no flow, and one price everywhere."""
         units = self.variable_units
         return filled(
@@ -171,4 +185,9 @@ class Market:
             cone_price=units.cone_price,
             root_price=units.root_price,
             price=units.price,
+            plant=self.plant and p.plant and self.plant.guess(p.plant),
         )
+
+    def filled(self, value: float, **others: float) -> GridVariables:
+        """One number for all of its variables but the named ones."""
+        return filled(GridVariables, value, plant=self.plant and filled(PlantVariables, value), **others)

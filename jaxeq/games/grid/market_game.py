@@ -10,8 +10,10 @@ from jaxeq.games.game import Solve
 from jaxeq.games.grid.feeder_kernel import factor_market
 from jaxeq.games.grid.market import GridVariables, Market
 from jaxeq.games.grid.refutation import least_weighted_balance
+from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import GridParameters
-from jaxeq.numerics.arrays import Array, filled, pick, pytree
+from jaxeq.games.ports import AtPorts, factor_plant
+from jaxeq.numerics.arrays import Array, pick, pytree
 
 
 class Demand(NamedTuple):
@@ -41,18 +43,24 @@ class MarketGame:
         """The game itself, so that code about the feeder serves the coupled game too."""
         return self
 
+    @property
+    def horizon(self) -> Horizon:
+        return self.market.horizon
+
     def dispatch(self, x: GridVariables, p: Demand) -> tuple[GridVariables, Demand]:
         """The market's variables and parameters."""
         return x, p
 
     def utility(self, x: GridVariables, p: Demand) -> Array:
-        """[lanes] $"""
+        """[lanes] $ an hour."""
         return 1e3 * jnp.sum(x.elastic * (p.grid.utility - p.grid.utility_slope * x.elastic / 2), 0)
 
     def potential(self, x: GridVariables, p: Demand) -> Array:
-        """[lanes] In $, the substation's trade less the utility."""
+        """[lanes] In $ an hour, the substation's trade and the plant's costs, less the utility."""
         trade = p.grid.import_price * jnp.sum(x.imported, 0) - p.grid.export_price * jnp.sum(x.exported, 0)
-        return 1e3 * trade - self.utility(x, p)
+        plant = self.market.plant
+        running = plant.cost(x.plant, p.grid.plant) if plant and x.plant and p.grid.plant else 0.0
+        return 1e3 * trade + running - self.utility(x, p)
 
     def turnover(self) -> Array:
         """$ The typical size of that."""
@@ -70,6 +78,8 @@ class MarketGame:
         waste = jnp.where(free & (jnp.abs(tree.reactance) * waste <= IDLE_DROP), 0.0, waste)
         slack = waste * x.squared_voltage / pick(market.by_bus(x)[2], tree.parent)
         own = p.renewable_mw - x.curtailed + p.fixed_mw + x.elastic + demand.charging_mw
+        if x.plant:
+            own = jnp.concatenate([own, x.plant.charge, x.plant.discharge, x.plant.output])
         total = jnp.sum(own, 0) + sum(jnp.sum(jnp.abs(load), 0) for load in market.loads(p))
         tight_mva = TIGHT_SHARE * jnp.where(total > 0, total, 1.0)
         # With next to no impedance, a current has next to no cost, and the solver does not press it down.
@@ -78,16 +88,16 @@ class MarketGame:
         return ConeSlack(mva, mva <= tight_mva, current)
 
     def sizes(self) -> GridVariables:
-        return GridVariables._make(map(len, self.market.variable_units))
+        return jax.tree.map(len, self.market.variable_units)
 
     def units(self) -> tuple[GridVariables, GridVariables]:
         return self.market.variable_units, self.market.condition_units
 
     def importance(self) -> GridVariables:
-        return filled(GridVariables, 1.0)
+        return self.market.filled(1.0)
 
     def cones(self) -> GridVariables:
-        return filled(GridVariables, 0.0, cone_price=1.0)
+        return self.market.filled(0.0, cone_price=1.0)
 
     def admits(self, p: Demand) -> Array:
         return self.market.admits(p.grid)
@@ -100,22 +110,29 @@ class MarketGame:
         return self.market.conditions(x, p.grid, loads)
 
     def guess(self, p: Demand) -> GridVariables:
-        return self.market.guess()
+        return self.market.guess(p.grid)
 
     def settle(self, conditions: GridVariables) -> tuple[GridVariables, GridVariables]:
-        nothing = filled(GridVariables, 0.0)
+        nothing = self.market.filled(0.0)
         return nothing, nothing
 
     def factor(self, x: GridVariables, p: Demand, diagonal: GridVariables) -> Solve[GridVariables]:
         system = factor_market(self.market, x, p.grid, _with_loads(diagonal, p))
+        plant = diagonal.plant and factor_plant(self.market, diagonal.plant, system.price_slopes)
+
+        def at_fixed_loads(rhs: GridVariables, transpose: bool, accuracy: float) -> GridVariables:
+            eliminated = system.eliminate(rhs, transpose)
+            if not plant:
+                return eliminated.substitute(None)
+            step, loads = plant(AtPorts(rhs.plant, eliminated.prices), transpose)
+            return eliminated.substitute(loads)._replace(plant=step)
+
         if (sensitivity := p.sensitivity) is None:
-            return lambda rhs, transpose, accuracy: system.eliminate(rhs, transpose).substitute(None)
+            return at_fixed_loads
         ratio = diagonal.curtailed * sensitivity
 
         def solve(rhs: GridVariables, transpose: bool, accuracy: float) -> GridVariables:
-            step = system.eliminate(
-                rhs._replace(curtailed=rhs.curtailed / (1 + ratio)), transpose
-            ).substitute(None)
+            step = at_fixed_loads(rhs._replace(curtailed=rhs.curtailed / (1 + ratio)), transpose, accuracy)
             price = -step.price if transpose else step.price
             held, free = (rhs.curtailed - price) / diagonal.curtailed, step.curtailed + sensitivity * price
             return step._replace(curtailed=jnp.where(ratio > 1, held, free))

@@ -30,6 +30,7 @@ class PriceParts(NamedTuple):
 
 def split_prices(market: Market, x: GridVariables, p: GridParameters) -> PriceParts:
     """The parts of the prices at a solution x."""
+    x = x._replace(plant=None)  # It enters only the prosumers' balances.
     zero = jax.tree.map(jnp.zeros_like, x)
     f = market.conditions(x, p, zero.price)
     held = {

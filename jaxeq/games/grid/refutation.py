@@ -55,6 +55,9 @@ def least_weighted_balance(market: Market, x: GridVariables, p: GridParameters) 
         + least("curtailed", own_price),
         least("shared", bus_price - own_price) + least("injected", -pick(reactive_price, market.bus)),
     ]
+    if market.plant and x.plant and p.plant:
+        at_ports = pick(own_price, market.plant.owner)
+        terms.append(market.plant.least_weighted_balance(x.plant, p.plant, at_ports)[None])
     return jnp.sum(jnp.concatenate(terms), axis=0), own_price
 
 

@@ -1,10 +1,12 @@
 """The drivers' Newton system through native/src/drivers.h. Its twin is `drivers_system`."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeq.games.game import Response
 from jaxeq.games.parameters import RoadParameters
 from jaxeq.games.roads.choices import DenseDetours
 from jaxeq.games.roads.drivers_system import factor_traffic
@@ -12,8 +14,13 @@ from jaxeq.games.roads.traffic import RoadVariables, Traffic
 from jaxeq.numerics.arrays import Array
 from jaxeq.numerics.kernels import call, in_lanes, opaque, use_kernels
 
-DriversSolve = Callable[[RoadVariables, Array, bool, float], tuple[RoadVariables, Array]]
-"""See `TrafficSystem.solve`."""
+
+class DriversSystem(NamedTuple):
+    """See `TrafficSystem`."""
+
+    respond: Response
+    refine: Callable[..., Any] = lambda respond, rhs, given, transpose, _: respond(rhs, given, transpose)
+
 
 _MOST_LINKS = 400  # Beyond this, conjugate gradients cost less than a dense factorisation.
 
@@ -25,11 +32,12 @@ def solves_directly(traffic: Traffic) -> bool:
 
 def factor_drivers(
     traffic: Traffic, x: RoadVariables, p: RoadParameters, diagonal: RoadVariables, price_slopes: Array
-) -> DriversSolve:
+) -> DriversSystem:
     """Factor J + D at x, with the kernel if there is one. `price_slopes` is ∂λ/∂D, in $/kWh per MW."""
     choices, lanes, links = traffic.choices, x.share.shape[-1], len(traffic.fixed_min)
     if not (use_kernels() and solves_directly(traffic)):
-        return factor_traffic(traffic, x, p, diagonal, price_slopes).solve
+        system = factor_traffic(traffic, x, p, diagonal, price_slopes)
+        return DriversSystem(system.respond, system.refine)
     detours = choices.detours.sparse if isinstance(choices.detours, DenseDetours) else choices.detours
     stations, suppliers, ends = (
         len(traffic.supplier),
@@ -52,13 +60,11 @@ def factor_drivers(
         opaque(ends[-1] + 1 + links + order * (order + 1) // 2 + small * (small + 2), lanes),
     )
 
-    def solve(
-        rhs: RoadVariables, prices: Array, transpose: bool, accuracy: float
-    ) -> tuple[RoadVariables, Array]:
+    def respond(rhs: RoadVariables, prices: Array, transpose: bool) -> tuple[RoadVariables, Array]:
         arguments = [*known, factors, jnp.concatenate(rhs), *in_lanes(lanes, prices)]
         step, loads = call(
             "solve_drivers", [*sizes, transpose], arguments, (ends[-1], lanes), (suppliers, lanes)
         )
         return RoadVariables._make(jnp.split(step, ends[:-1])), loads
 
-    return solve
+    return DriversSystem(respond)

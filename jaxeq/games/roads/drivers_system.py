@@ -9,21 +9,20 @@ A full station or a rigid feeder makes a cost answer a flow almost infinitely st
 unknowns themselves, and no flow is multiplied by such a slope.
 """
 
-from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeq.games.game import Response
 from jaxeq.games.parameters import RoadParameters
 from jaxeq.games.roads.choices import DenseDetours, SparseDetours
 from jaxeq.games.roads.traffic import RoadVariables, Traffic
 from jaxeq.numerics.arrays import Array, contract, pick, pytree
 from jaxeq.numerics.linear import LU, conjugate_gradients, factor_lu
 from jaxeq.numerics.sparse import sum_into
-
-Map = Callable[[RoadVariables, Array], tuple[RoadVariables, Array]]
 
 
 @pytree
@@ -45,17 +44,22 @@ class TrafficSystem:
     response: Array  # [suppliers, suppliers, lanes] $ a charge, per veh/h
     schur: LU
 
-    def solve(
-        self, rhs: RoadVariables, prices: Array, transpose: bool, accuracy: float
-    ) -> tuple[RoadVariables, Array]:
-        """The step, and its change in the loads, if the prices also move by `prices` of their own accord."""
-        schur: Map = self._solve_schur
+    def respond(self, rhs: RoadVariables, prices: Array, transpose: bool) -> tuple[RoadVariables, Array]:
+        """The step, and its change in the loads, if the prices also move by `prices` of their own accord.
+
+        On a large network it leaves out what `refine` adds.
+        """
         if transpose:
-            transposed = jax.vjp(schur, rhs, prices)[1]
-            schur = lambda rhs, prices: transposed((rhs, prices))  # noqa: E731
-        detours = self.traffic.choices.detours
+            return jax.vjp(self._solve_schur, rhs, prices)[1]((rhs, prices))
+        return self._solve_schur(rhs, prices)
+
+    def refine(
+        self, respond: Response, rhs: RoadVariables, given: Any, transpose: bool, accuracy: float
+    ) -> Any:
+        """The whole solution, with `respond` or a response built on it as the preconditioner."""
+        detours, horizon = self.traffic.choices.detours, self.traffic.horizon
         if isinstance(detours, DenseDetours):
-            return schur(rhs, prices)
+            return respond(rhs, given, transpose)
 
         demand = jnp.maximum(self.demand, 1e-30)
         before, after = (1.0, demand) if transpose else (demand, 1.0)
@@ -64,15 +68,20 @@ class TrafficSystem:
             through_links = detours.to_routes(self.link_slope * detours.to_links(before * share))
             return after * through_links - self.link_diagonal * share
 
-        nothing = jax.tree.map(jnp.zeros_like, (rhs, prices))
+        def dot(a: Array, b: Array) -> Array:
+            return horizon.spread(horizon.total(jnp.sum(before / after * a * b, axis=0, keepdims=True)))
+
+        no_rhs, nothing = jax.tree.map(jnp.zeros_like, (rhs, given))
         share = conjugate_gradients(
-            precondition=lambda residual: schur(nothing[0]._replace(share=residual), nothing[1])[0].share,
+            precondition=lambda residual: (
+                respond(no_rhs._replace(share=residual), nothing, transpose)[0].share
+            ),
             left_out=left_out,
-            start=schur(rhs, prices)[0].share,
-            weight=jnp.asarray(before / after),
+            start=respond(rhs, given, transpose)[0].share,
+            dot=dot,
             accuracy=accuracy,
         )
-        step, loads = schur(rhs._replace(share=rhs.share - left_out(share)), prices)
+        step, loads = respond(rhs._replace(share=rhs.share - left_out(share)), given, transpose)
         return step._replace(share=share), loads
 
     def _solve_schur(self, rhs: RoadVariables, prices: Array) -> tuple[RoadVariables, Array]:

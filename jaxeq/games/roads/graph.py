@@ -31,6 +31,10 @@ class Costs(NamedTuple):
     station_time: Array  # [stations]
     station_money: Array  # [stations]
 
+    def by_lane(self) -> list["Costs"]:
+        """The costs in each lane of arrays that end in a lane axis."""
+        return [Costs(*lane) for lane in zip(*(np.asarray(cost).T for cost in self), strict=True)]
+
 
 @dataclass(frozen=True, eq=False)
 class RoadGraph:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.games.game import Game, P_contra, Solve, X
+from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import RoadParameters
 from jaxeq.games.roads.drivers_kernel import factor_drivers
 from jaxeq.games.roads.traffic import RoadVariables, Traffic
@@ -32,6 +33,10 @@ class RoadGame:
     def roads(self) -> "RoadGame":
         """The game itself, so that code about routes serves the coupled game too."""
         return self
+
+    @property
+    def horizon(self) -> Horizon:
+        return self.traffic.horizon
 
     def with_roads(self, roads: "RoadGame") -> "RoadGame":
         """The game on another route set."""
@@ -89,9 +94,9 @@ class RoadGame:
 
     def factor(self, x: RoadVariables, p: Supply, diagonal: RoadVariables) -> Solve[RoadVariables]:
         response = np.eye(len(p.slope))[:, :, None] * p.slope[None]
-        solve = factor_drivers(self.traffic, x, p.roads, diagonal, response)
+        respond, refine = factor_drivers(self.traffic, x, p.roads, diagonal, response)
         unmoved = jnp.zeros_like(p.price)
-        return lambda rhs, transpose, accuracy: solve(rhs, unmoved, transpose, accuracy)[0]
+        return lambda rhs, transpose, accuracy: refine(respond, rhs, unmoved, transpose, accuracy)[0]
 
     def refutation(self, x: RoadVariables, p: Supply) -> Array:
         return self.network.least_payment(self.traffic, x, p.roads, jnp.zeros_like(p.price))

@@ -16,13 +16,22 @@ def scramble(values: np.ndarray) -> np.ndarray:
     return z ^ (z >> np.uint64(31))
 
 
+def sum_by(index: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`np.bincount` for rows of any shape."""
+    if values.ndim == 1:
+        return np.bincount(index, values)
+    sums = np.zeros((index.max(initial=-1) + 1, *values.shape[1:]))
+    np.add.at(sums, index, values)
+    return sums
+
+
 @dataclass(frozen=True, eq=False)
 class RouteSet:
     """Route k drives links[starts[k] : starts[k + 1]]. An EV's detour may drive a link twice."""
 
     group: np.ndarray  # [routes]
     station: np.ndarray  # [routes] −1 for none
-    share: np.ndarray  # [routes] of the group's drivers
+    share: np.ndarray  # [routes, ...] of the group's drivers; over a day, in each period
     code: np.ndarray  # [routes] the sum of the links' codes: routes that differ alike differ by one code
     starts: np.ndarray  # [routes + 1]
     links: np.ndarray
@@ -39,15 +48,16 @@ class RouteSet:
     @classmethod
     def join(cls, sets: Sequence["RouteSet"]) -> "RouteSet":
         """The union, sorted by group. A route that stands more than once gets the sum of its shares."""
-        group, station, share, code, links = (
-            np.concatenate([getattr(s, name) for s in sets])
-            for name in ("group", "station", "share", "code", "links")
+        group, station, code, links = (
+            np.concatenate([getattr(s, name) for s in sets]) for name in ("group", "station", "code", "links")
         )
+        each = max((s.share.shape[1:] for s in sets), key=len)
+        share = np.concatenate([np.broadcast_to(s.share.T, (*each[::-1], len(s))).T for s in sets])
         starts = np.concatenate([[0], *(np.diff(s.starts) for s in sets)]).cumsum()
         _, first, same = np.unique(
             np.concatenate([s.identity for s in sets]), return_index=True, return_inverse=True
         )
-        whole = cls(group, station, np.bincount(same, share)[same], code, starts, links)
+        whole = cls(group, station, sum_by(same, share)[same], code, starts, links)
         return whole.select(first[np.lexsort((first, group[first]))])
 
     @property
@@ -73,7 +83,7 @@ class RouteSet:
 
     def normalised(self) -> "RouteSet":
         """The same routes, with each group's shares scaled to add up to one."""
-        return self.with_shares(self.share / np.bincount(self.group, self.share)[self.group])
+        return self.with_shares(self.share / sum_by(self.group, self.share)[self.group])
 
     def incidence(self, links: int) -> Any:
         """[routes, links] How often each route drives each link, as a SciPy sparse array."""

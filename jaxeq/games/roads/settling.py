@@ -106,7 +106,7 @@ class Settling:
     def charge(self, price: np.ndarray, slopes: np.ndarray | None = None) -> None:
         """Set the suppliers' prices in $/kWh to price + slopes · MW, for symmetric `slopes`."""
         supplier, kwh = self.model.supplier, self.charge_kwh
-        self.kernel.payment[:] = kwh * price[supplier]
+        self.kernel.payment[:] = kwh * (price[supplier] + self.p.station_markup[:, 0])
         self.kernel.response[:] = 0 if slopes is None else kwh**2 / 1e3 * slopes[supplier][:, supplier]
 
     def run(self, gap: float, max_rounds: int, progress: Progress | None = None) -> Status:

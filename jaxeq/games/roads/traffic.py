@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import RoadParameters
 from jaxeq.games.roads.choices import Choices
 from jaxeq.games.roads.delay import Delay
@@ -37,6 +38,7 @@ class Traffic:
     supplier: Array  # [stations]
     minutes_per_unit: Array  # of the network's own times
     suppliers: int = static()
+    horizon: Horizon = static()
     weighted: bool = static()  # whether any α differs from 1
     trip_cost: Array  # typical, in $
     station_unit: Array  # [stations, 1] a typical flow
@@ -69,8 +71,12 @@ class Traffic:
     def costs(self, link_flows: Array, station_cost: Array, p: RoadParameters, prices: Array) -> Costs:
         """The terms of (8) and (9), at the suppliers' prices."""
         minutes = self.links.time(link_flows, p.link_capacity) + self.fixed_min
-        payment = pick(prices, self.supplier) * p.charge_kwh[None]
+        payment = (pick(prices, self.supplier) + p.station_markup) * p.charge_kwh[None]
         return Costs(p.value_of_time[None] / 60 * minutes, p.link_toll, station_cost, payment)
+
+    def costs_at(self, x: RoadVariables, p: RoadParameters, prices: Array) -> Costs:
+        """`costs` at a point."""
+        return self.costs(self.flows(x.share, p)[0], x.station_cost, p, prices)
 
     def beckmann_min(self, link_flows: Array, station_flows: Array, p: RoadParameters) -> Array:
         """[lanes] The integral of every delay up to its flow, in vehicle-minutes."""

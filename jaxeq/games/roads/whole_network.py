@@ -132,7 +132,7 @@ def _bills(
 ) -> tuple[Costs, Array, Array]:
     """The costs, and [fuels, lanes] what the trip table pays as driven and on the set's best routes."""
     choices = traffic.choices
-    costs = traffic.costs(traffic.flows(x.share, p)[0], x.station_cost, p, prices)
+    costs = traffic.costs_at(x, p, prices)
     route_costs = traffic.route_costs(costs)
     on_base = jnp.concatenate([choices.base_links, choices.base_stations], axis=1)[:, :, 0]
     time = jnp.concatenate([costs.link_time, costs.station_time])

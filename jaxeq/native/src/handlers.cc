@@ -1,5 +1,6 @@
 // XLA's way into the vectorised kernels. Every type, size and index is checked here, before it is used.
 #include "call.h"
+#include "chain.h"
 #include "lanes.h"
 
 namespace jaxeq {
@@ -181,6 +182,28 @@ void least_costs(Call& call) {
   call.run(kernels().least_costs, net, arrays);
 }
 
+Chain read_chain(Call& call) {
+  const Chain c{call.size(), call.size(), call.size(), call.size()};
+  require(c.order() < 1 << 28, "sizes", "is out of range");
+  return c;
+}
+
+void factor_chain(Call& call) {
+  const Chain c = read_chain(call);
+  const int count = call.size();
+  const ChainEntries entries{count, call.indices("row", count, c.size),
+                             call.indices("place", count, c.below + c.above + 1),
+                             call.rows("values", int64_t{count} * c.periods)};
+  call.run(factor_bands, c, entries, call.out_rows("factors", c.factors()));
+}
+
+void solve_chain(Call& call) {
+  const Chain c = read_chain(call);
+  const ChainSolve arrays{call.rows("factors", c.factors()), call.rows("rhs", c.order()), call.size() != 0,
+                          call.out_rows("solution", c.order())};
+  call.run(solve_bands, c, arrays);
+}
+
 template <void (*kernel)(Call&)>
 ffi::Error guarded(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::Span<const int64_t> sizes,
                    ffi::ThreadPool pool) {
@@ -216,3 +239,5 @@ JAXEQ_HANDLER(substitute_feeder)
 JAXEQ_HANDLER(factor_drivers)
 JAXEQ_HANDLER(solve_drivers)
 JAXEQ_HANDLER(least_costs)
+JAXEQ_HANDLER(factor_chain)
+JAXEQ_HANDLER(solve_chain)

@@ -23,7 +23,7 @@ from jaxeq.solvers.newton.iterate import Iterate
 from jaxeq.solvers.newton.queue import in_turns
 from jaxeq.solvers.newton.simplices import Simplices
 from jaxeq.solvers.newton.stepping import run
-from jaxeq.solvers.problem import RUNNING, Problem, Settings, Solution
+from jaxeq.solvers.problem import RUNNING, Layout, Problem, Settings, Solution
 from jaxeq.solvers.widths import turn_width
 
 _DONE, _CONE, _FLAT, _OUTWARDS = np.arange(4, dtype=np.int32)
@@ -88,13 +88,14 @@ def _compare(problem: Problem, lanes: _Lanes, found: Solution) -> _Lanes:
     game, start, last, x = problem.game, lanes.start, lanes.solution, problem.variables(found.point.x)
     assert isinstance(game, MarketGame | CoupledGame)
     assert last.enforced is not None
-    solved, same = found.status == Status.CONVERGED, _SAME * game.grid.turnover()
-    potential = jnp.where(solved, game.potential(x, problem.p), 0.0)
+    horizon, solved = game.horizon, found.status == Status.CONVERGED
+    same = _SAME * game.grid.turnover() * horizon.hours * horizon.periods
+    potential = jnp.where(solved, horizon.over_time(game.potential(x, problem.p)), 0.0)
     better = (start >= _FLAT) & solved & (~last.enforced | (potential < lanes.potential - same))
     kept = (start == _CONE) | better
     wanting = jnp.where(
         start == _CONE,
-        solved & ~game.grid.cone_slack(*game.dispatch(x, problem.p)).tight,
+        solved & ~horizon.always(game.grid.cone_slack(*game.dispatch(x, problem.p)).tight),
         (start == _FLAT) & ~(solved & (jnp.abs(potential - lanes.cone_potential) <= same)),
     )
     return _Lanes(
@@ -108,6 +109,5 @@ def _compare(problem: Problem, lanes: _Lanes, found: Solution) -> _Lanes:
 def _active_flows(problem: Problem) -> np.ndarray:
     """[variables, 1] The rows of the lines' active power, with which the market's variables begin."""
     assert isinstance(problem.game, MarketGame | CoupledGame)
-    sizes = problem.game.grid.sizes()
-    row = np.arange(problem.layout.size)[:, None] - problem.layout.size + sum(sizes)
-    return (row >= 0) & (row < sizes.active)
+    row = np.arange(problem.layout.size)[:, None] - problem.layout.size + Layout.of(problem.game.grid).size
+    return (row >= 0) & (row < problem.game.grid.sizes().active * problem.layout.periods)

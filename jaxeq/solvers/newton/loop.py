@@ -71,7 +71,9 @@ NEWTON_METHOD, PATH_METHOD = jax.tree_util.Partial(_newton_as_asked), jax.tree_u
 
 
 def has_path(game: Game) -> bool:
-    """Whether path steps suit a game. Among a city's routes too many bounds change for them."""
+    """Whether path steps suit a game. Among a city's routes too many bounds change for them, or in a day."""
+    if game.horizon.periods > 1:
+        return False
     if not isinstance(game, RoadGame | CoupledGame):
         return True
     traffic = game.roads.traffic

@@ -35,13 +35,13 @@ def in_turns(
         return jax.lax.while_loop(unfinished, lambda state: visit(problem, state), state)
 
     # While it waits, a scenario is a row: its numbers lie together.
-    inputs, unpack = pack((problem.p, problem.smoothing))
+    inputs, unpack = pack((problem.game.horizon.by_period(problem.p), problem.smoothing))
     inputs = inputs.T
 
     def take_turn(rows: State) -> State:
         chosen = jax.lax.top_k(urgency(rows).astype(np.float32), width)[1]
         p, smoothing = unpack(pick(inputs, chosen).T)
-        part = replace(problem.at(p), smoothing=smoothing)
+        part = replace(problem.at(problem.game.horizon.in_lanes(p)), smoothing=smoothing)
         visited = visit(part, jax.tree.map(lambda a: pick(a, chosen).T, rows))
         return jax.tree.map(
             lambda a, new: a.at[chosen].set(

@@ -28,7 +28,7 @@ class Simplices:
         game: Any = problem.game
         self.problem, self.wanted = problem, wanted
         choices: Any = None if isinstance(game, MarketGame) else game.roads.traffic.choices
-        self.shares = 0 if choices is None else len(choices.group)
+        self.shares = 0 if choices is None else len(choices.group) * problem.layout.periods
         self.rows = self.shares if self.shares and problem.smoothing is None and not choices.is_dense else 0
         self.choices = choices if self.rows else None
 
@@ -53,8 +53,10 @@ class Simplices:
         if self.choices is None:
             return np.zeros(1)
         trips = self.choices.by_route(self.choices.trips)
-        excess = jnp.sum(trips * point.x[: self.rows] * point.f[: self.rows], axis=0)
-        return self.wanted * excess / jnp.maximum(jnp.sum(self.choices.trips), 1e-300)
+        layout = self.problem.layout
+        excess = jnp.sum(trips * layout.by_item(point.x[: self.rows] * point.f[: self.rows]), axis=0)
+        mean = self.problem.game.horizon.total(excess) / layout.periods
+        return self.wanted * mean / jnp.maximum(jnp.sum(self.choices.trips), 1e-300)
 
     def diagonal(self, point: Point, otherwise: Array) -> Array:
         """The Newton system's D."""
@@ -68,6 +70,6 @@ class Simplices:
         """x with no share below zero, and each group's adding up to one."""
         if self.choices is None:
             return x
-        share = jnp.maximum(x[: self.rows], 1e-300)
-        share /= self.choices.by_route(self.choices.by_group(share))
+        share = self.problem.layout.by_item(jnp.maximum(x[: self.rows], 1e-300))
+        share = (share / self.choices.by_route(self.choices.by_group(share))).reshape(self.rows, -1)
         return jnp.asarray(x).at[: self.rows].set(jnp.where(self.wanted, share, x[: self.rows]))

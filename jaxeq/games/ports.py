@@ -1,0 +1,89 @@
+"""Where the Newton systems of the feeder, the drivers and the plant meet.
+
+Each period's feeder and drivers are eliminated first, and leave prices that answer the loads at a few ports.
+What remains is the plant at those prices: a small system that runs through the day.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeq.games.game import Response
+from jaxeq.games.grid.market import Market
+from jaxeq.games.grid.plant import PlantVariables
+from jaxeq.numerics.arrays import Array, contract, pick
+from jaxeq.numerics.chain import Chain
+from jaxeq.numerics.sparse import sum_into
+
+
+class AtPorts(NamedTuple):
+    """The plant's right-hand side with the prices' own change, or its step with the change in the loads."""
+
+    plant: PlantVariables | None
+    ports: Array  # [suppliers, lanes]
+
+
+def enter_ports(
+    chain: Chain, price_unit: Array, mw_unit: Array, slopes: Array
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of prices and loads, where price = its own change + slopes · loads.
+
+    That equation stands in the load's place, and the load's own in the price's. So the transposed system too
+    takes the prices' own change, and gives the loads, in the same place.
+    """
+    price, load = chain.unknowns(len(slopes), price_unit), chain.unknowns(len(slopes), mw_unit)
+    chain.add(price, load, 1.0)
+    chain.add(load, price, 1.0)
+    chain.add(load[:, None], load[None], -slopes)
+    return price, load
+
+
+def factor_plant(
+    market: Market, diagonal: PlantVariables, slopes: Array
+) -> Callable[[AtPorts, bool], AtPorts]:
+    """The plant's response, where the [suppliers, suppliers, lanes] slopes say how loads move prices."""
+    assert market.plant is not None
+    plant, supplier = market.plant, np.array(market.plant.supplier)
+    chain = Chain(plant.horizon.periods, slopes.shape[-1])
+    units = (pick(units.price, plant.owner) for units in (market.variable_units, market.condition_units))
+    price, _ = enter_ports(chain, next(units), next(units), slopes[supplier][:, supplier])
+    plant.enter(chain, diagonal, price)
+    solve = chain.factor()
+
+    def respond(given: AtPorts, transpose: bool) -> AtPorts:
+        prices = pick(given.ports, supplier)
+        _, loads, step = solve((jnp.zeros_like(prices), prices, given.plant), transpose)
+        return AtPorts(step, sum_into(len(given.ports), supplier, loads))
+
+    return respond
+
+
+def with_plant(
+    market: Market, diagonal: PlantVariables, slopes: Array, nothing: Any, count: int, drivers: Response
+) -> Response:
+    """The response of drivers and plant together, to `AtPorts`.
+
+    The drivers pay the first `count` of the suppliers, and `nothing` is a right-hand side of zeros for them.
+    """
+    assert market.plant is not None
+    supplier = np.array(market.plant.supplier)
+
+    def moved(loads: Array) -> Array:
+        return contract(slopes[: len(loads)], loads[:, None])
+
+    def net(prices: Array) -> Array:
+        return prices + moved(drivers(nothing, prices[:count], False)[1])
+
+    by_port = jnp.swapaxes(jax.lax.map(net, pick(slopes, supplier)), 0, 1)
+    plant = factor_plant(market, diagonal, jnp.asarray(slopes).at[:, supplier].set(by_port))
+
+    def respond(rhs: Any, given: AtPorts, transpose: bool) -> tuple[Any, AtPorts]:
+        alone = drivers(rhs, given.ports[:count], transpose)[1]
+        answer = plant(given._replace(ports=given.ports + moved(alone)), transpose)
+        step, loads = drivers(rhs, (given.ports + moved(answer.ports))[:count], transpose)
+        return step, answer._replace(ports=answer.ports + jnp.pad(loads, ((0, len(slopes) - count), (0, 0))))
+
+    return respond
