@@ -12,16 +12,21 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxeq.case import Case, Roads
+from jaxeq.case import Case, Roads, Station
+from jaxeq.checks import listing
 from jaxeq.equilibrium import Assignment, Equilibrium, Status
 from jaxeq.errors import InputError, JaxeqWarning
 from jaxeq.games.roads.delay import Delay, link_delay, station_delay
+from jaxeq.periods import Periods
+from jaxeq.profiles import by_period, profile_columns
+from jaxeq.report.fleets import station_mw
+from jaxeq.report.view import view_of
 
 R = TypeVar("R", Assignment, Equilibrium)
 
 
 class _Congestion(NamedTuple):
-    """[items] Links or stations at given flows, in minutes."""
+    """[items] or [periods, items] Links or stations at given flows, in minutes."""
 
     time: np.ndarray  # t
     external: np.ndarray  # x t′, which one more vehicle costs all the others
@@ -29,8 +34,10 @@ class _Congestion(NamedTuple):
 
     @classmethod
     def of(cls, delay: Delay, flow: np.ndarray, capacity: Any) -> "_Congestion":
-        at = flow[:, None], np.asarray(capacity, float)[:, None]
-        time, slope, integral = (np.ravel(f(*at)) for f in (delay.time, delay.slope, delay.integral))
+        at = np.atleast_2d(flow).T, np.atleast_2d(capacity).T
+        time, slope, integral = (
+            np.asarray(f(*at)).T.reshape(flow.shape) for f in (delay.time, delay.slope, delay.integral)
+        )
         return cls(time, flow * slope, flow * time - integral)
 
 
@@ -43,12 +50,13 @@ def find_optimum(
         solve: From a case, or from roads, to its equilibrium.
         prices: [prosumers] What EVs pay in an assignment.
     """
-    _refuse_unequal_times(subject)
+    _refuse(subject, assigning=prices is not None)
     selfish, optimum = solve(subject), solve(_at_marginal_cost(subject))
     if not optimum.converged:
         return optimum
-    per_minute = value_of_time / 60
-    unit = per_minute * _roads(subject).minutes_per_unit if isinstance(optimum, Assignment) else 1.0
+    day = isinstance(subject, Case) and subject.periods
+    per_minute = (by_period(subject, "value_of_time")[:, None] if day else value_of_time) / 60
+    unit = value_of_time / 60 * _roads(subject).minutes_per_unit if isinstance(optimum, Assignment) else 1.0
 
     def minimised(result: R) -> float:
         """$ What the players' choices minimise, less the tolls."""
@@ -80,39 +88,62 @@ def find_optimum(
     )
 
 
-def _refuse_unequal_times(subject: Case | Roads) -> None:
-    if isinstance(subject, Case) and subject.drivers.ev_share and (subject.time_weights() != 1).any():
+def _refuse(subject: Case | Roads, assigning: bool) -> None:
+    if isinstance(subject, Roads):
+        return
+    if assigning and (subject.periods or subject.classes):
+        part = "[periods]" if subject.periods else "[[classes]]"
         raise InputError(
-            f"The system optimum needs one value of time, but {subject.name} has [[preferences]]. With "
+            f"`assign` finds no system optimum with {part}, which {subject.name} has. Use `solve`."
+        )
+    common = by_period(subject, "value_of_time")
+    unequal = [c.name for c in subject.classes if c.value_of_time and (common != c.value_of_time).any()]
+    if unequal or (by_period(subject, "ev_share").any() and (subject.time_weights() != 1).any()):
+        cause = f"its own for the class {listing(unequal)}" if unequal else "[[preferences]]"
+        raise InputError(
+            f"The system optimum needs one value of time, but {subject.name} has {cause}. With "
             "unequal ones the total cost is not convex in the flows. Remove them."
         )
 
 
 def _at_marginal_cost(subject: Case | Roads) -> Case | Roads:
-    """The same with marginal delays, and without its tolls, which only move money."""
+    """The same with marginal delays, and without its tolls and markups, which only move money."""
     roads = _roads(subject)
     network = replace(roads.network, b=roads.network.b * (1 + roads.network.power))
     roads = replace(roads, network=network, link_toll=None)
     if isinstance(subject, Roads):
         return roads
-    stations = tuple(replace(station, max_wait_min=4 * station.max_wait_min) for station in subject.stations)
-    return replace(subject, roads=roads, stations=stations)
+    stations = tuple(replace(s, max_wait_min=4 * s.max_wait_min, markup=0.0) for s in subject.stations)
+    if day := subject.periods:
+        columns = zip(day.profiles.items(), profile_columns(subject), strict=True)
+        kept = dict(
+            entry for entry, column in columns if column.override not in ("link_toll", "station_markup")
+        )
+        day = Periods(profiles=kept, hours=day.hours, labels=day.labels)
+    return replace(subject, roads=roads, stations=stations, periods=day)
 
 
-def _left_out(subject: Case | Roads, result: Assignment | Equilibrium, per_minute: float) -> float:
+def _left_out(subject: Case | Roads, result: Assignment | Equilibrium, per_minute: Any) -> float:
     """$ The total cost of an equilibrium, less what it minimises."""
-    links, stations = _congestion(subject, result)
-    minutes = links.unseen.sum() + stations.unseen.sum() + result.queue_min @ result.station_flows
-    tolls = _roads(subject).link_toll
-    counted = tolls @ result.link_flows if tolls is not None and isinstance(result, Equilibrium) else 0.0
-    return per_minute * minutes - counted
+    view, (links, stations) = view_of(subject, result), _congestion(subject, result)
+    minutes = np.concatenate([links.unseen, stations.unseen + result.queue_min * result.station_flows], -1)
+    hourly = np.sum(per_minute * minutes)
+    if isinstance(result, Equilibrium):
+        hourly -= np.vdot(view.given("link_toll"), result.link_flows)
+        hourly -= 1e3 * np.vdot(view.given("station_markup"), station_mw(view))
+    return view.hours * hourly
 
 
 def _congestion(subject: Case | Roads, result: Assignment | Equilibrium) -> tuple[_Congestion, _Congestion]:
-    roads, stations = _roads(subject), subject.stations if isinstance(subject, Case) else ()
+    stations: tuple[Station, ...]
+    if isinstance(subject, Roads):
+        stations, widths, sizes = (), subject.network.capacity, np.zeros(0)
+    else:
+        stations = subject.stations
+        widths, sizes = by_period(subject, "link_capacity"), by_period(subject, "station_capacity")
     return (
-        _Congestion.of(link_delay(roads), result.link_flows, roads.network.capacity),
-        _Congestion.of(station_delay(stations), result.station_flows, [s.capacity for s in stations]),
+        _Congestion.of(link_delay(_roads(subject)), result.link_flows, widths),
+        _Congestion.of(station_delay(stations), result.station_flows, sizes),
     )
 
 

@@ -6,6 +6,7 @@ from jaxeq.case import Case
 from jaxeq.checks import listing
 from jaxeq.equilibrium import Equilibrium
 from jaxeq.overrides import item_keys
+from jaxeq.report.labels import period_labels
 
 FIELDS = ("voltages", "squared_currents", "shared_mw", "import_mw", "station_flows")
 """Those of a result that are read here."""
@@ -60,7 +61,7 @@ def binding_limits(
 
 
 def _when(case: Case, marks: np.ndarray) -> str:
-    labels = case.periods and case.periods.labels
+    labels = period_labels(case)
     return f" at {listing([labels[k] for k in np.flatnonzero(marks)])}" if labels else ""
 
 

@@ -23,7 +23,7 @@ from jaxeq.planning import binding
 from jaxeq.planning.answer import Hosting
 from jaxeq.planning.bisection import Trial, first_feasible, largest_feasible
 from jaxeq.profiles import by_period, profile_columns, refuse_outright, sources
-from jaxeq.sweeps.sources import Chunk, Input, open_source
+from jaxeq.sweeps.sources import Chunk, Input, open_source, overrides_of, scenario_size, varied
 
 _STRAINING = ("ev_share", "charge_kwh", "demand_scale", "fixed_mw", "load_scale", "renewable_mw")
 """The overrides of which a case can have too much. Each of the others is a cost, or widens a limit."""
@@ -119,9 +119,8 @@ def _read_column(case: Case, of: str) -> Column:
 def _open(case: Case, scenarios: Any, column: Column) -> tuple[tuple[Input, ...], Iterator[Chunk]]:
     if scenarios is None:
         return (), iter([{LABEL: np.zeros(1, int)}])
-    width = len(case.roads.network.tail) + len(case.grid.network.bus)
-    source = open_source(case, scenarios, max(_CHUNK_CELLS // width, 16))
-    check_names(case, [given.override for given in source.inputs])
+    source = open_source(case, scenarios, max(_CHUNK_CELLS // scenario_size(case), 16))
+    check_names(case, varied(source))
     for given in source.inputs:
         if given.override == column.override and (not column.item or given.title == column.title):
             raise InputError(
@@ -184,7 +183,7 @@ class _Search:
             overrides = self.lowest[1]
         else:
             return ()
-        values = {name: value[0] for name, value in overrides.items()}
+        values = overrides_of({name: value[0] for name, value in overrides.items()})
         if "ev_share" in values:
             values["ev_share"] = min(values["ev_share"], 1.0)
         return tuple(explain_infeasibility(self.model.case.with_overrides(**values)))
@@ -208,7 +207,7 @@ class _Search:
         return overrides
 
     def _solve(self, overrides: Chunk, fields: Sequence[str] = binding.FIELDS) -> Equilibrium:
-        result, self.model = sweep_model(self.model, (), overrides, fields)
+        result, self.model = sweep_model(self.model, (), overrides_of(overrides), fields)
         return result
 
     def _test(self, chunk: Chunk, rows: np.ndarray, values: np.ndarray) -> np.ndarray:

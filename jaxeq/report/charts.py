@@ -94,7 +94,7 @@ def sensitivity_chart(table: "pd.DataFrame") -> Figure:
     def strongest(column: str, count: int) -> tuple[list[str], str]:
         peaks = strength.groupby(table[column], sort=False).max()
         kept = peaks.index[peaks.index.isin(peaks.nlargest(count).index)]
-        return list(kept), _of(len(kept), len(peaks), f"{column}s")
+        return list(kept), _of(len(kept), len(peaks), "prices" if column == "prosumer" else "parameters")
 
     rows, row_note = strongest("prosumer", _PROSUMERS)
     columns, column_note = strongest("parameter", _PARAMETERS)

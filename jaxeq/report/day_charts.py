@@ -34,8 +34,9 @@ def price_chart(view: View) -> Figure:
     shown = _largest(np.ptp(market.prices, axis=0), len(COLOURS))
     for k, colour in zip(shown, COLOURS, strict=False):
         _line(axes, market.prices[:, k], color=colour, linewidth=1.6, label=label(case.prosumers[k].name))
-    for name, dashes in (("import_price", "--"), ("export_price", ":")):
-        if getattr(case.substation, name) is not None:
+    sides = {"import_price": ("--", True), "export_price": (":", market.import_mw.min() < _NOTHING)}
+    for name, (dashes, matters) in sides.items():
+        if matters and getattr(case.substation, name) is not None:
             _line(axes, view.given(name), color=INK, linestyle=dashes, label=name.replace("_", " "))
     _finish(axes, view)
     return figure

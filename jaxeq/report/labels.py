@@ -1,15 +1,29 @@
 """The user's names for things, and small helpers that the tables share."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxeq.case import Case
 from jaxeq.networks import Feeder, RoadNetwork
 
 Columns = dict[str, np.ndarray]
 """By heading. Until a day's table is flattened, a column that changes is [periods, items]."""
+
+
+def period_labels(case: Case | None) -> tuple[str, ...]:
+    """Empty without periods. A label that comes again, as a time of day may, is numbered: `07:00 (2)`."""
+    return tuple(numbered((case.periods.labels or ()) if case and case.periods else ()))
+
+
+def numbered(names: Iterable[str]) -> Iterator[str]:
+    """The names, with a count after each that is used again."""
+    seen = Counter[str]()
+    for name in names:
+        seen[name] += 1
+        yield name if seen[name] == 1 else f"{name} ({seen[name]})"
 
 
 def node_labels(network: RoadNetwork, nodes: Any) -> np.ndarray:

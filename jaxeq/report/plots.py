@@ -53,6 +53,8 @@ def plot_sensitivity(sensitivity: Any) -> "Figure":
     table = sensitivity.table
     if table.empty:
         raise InputError("There is nothing to plot: the sensitivity has no prosumer or no parameter.")
+    if "period" in table:
+        table = table.assign(prosumer=table.prosumer + "@" + table.period)
     return sensitivity_chart(table)
 
 

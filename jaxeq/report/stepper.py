@@ -40,10 +40,10 @@ def stepper_html(view: View, periods: Columns) -> str:
     figures = [facts.spelled(name, periods[name][page.rows]) for name in _FIGURES if name in periods]
     data = {
         "labels": view.periods[page.rows],
-        "figures": [[f"{cell} {unit}" for cell in cells] for _, unit, cells in figures],
+        "figures": [cells for _, _, cells in figures],
         "layers": page.layers,
     }
-    cards = "".join(f"<div><dt>{heading}</dt><dd></dd></div>" for heading, _, _ in figures)
+    cards = "".join(f"<div><dt>{heading}<br>{unit}</dt><dd></dd></div>" for heading, unit, _ in figures)
     part = f"<p>These are the {count:,} periods around the peak.</p>" * (count < len(view.periods))
     text = json.dumps(data, allow_nan=False, separators=(",", ":")).replace("<", r"\u003c")
     return f"""<h2>Period by period</h2>{part}

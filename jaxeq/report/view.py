@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxeq.equilibrium import Assignment, Equilibrium, Result, Sharing, Status
 from jaxeq.errors import InputError
 from jaxeq.profiles import by_period
 from jaxeq.pytrees import catch_up
-from jaxeq.report.labels import Columns, as_text
+from jaxeq.report.labels import Columns, as_text, period_labels
 
 _FIELDS = {
     "links": ("link_flows", "link_times"),
@@ -72,11 +73,10 @@ class View:
         kind = "System optimum" if self.optimum else kind
         return f"{kind} of {self.case.name}" if self.case else kind
 
-    @property
+    @cached_property
     def periods(self) -> tuple[str, ...]:
         """The labels along the result's period axis. Empty if it has none."""
-        whole = self.case and self.case.periods if self.period is None else None
-        return (whole.labels or ()) if whole else ()
+        return period_labels(self.case) if self.period is None else ()
 
     @property
     def hours(self) -> float:
@@ -85,10 +85,10 @@ class View:
 
     def when(self, period: int | None = None) -> str:
         """Words that name a period, by default the one shown, to follow others. Empty without periods."""
-        period, day = self.period if period is None else period, self.case and self.case.periods
-        if period is None or not (day and day.labels):
+        period, labels = self.period if period is None else period, period_labels(self.case)
+        if period is None or not labels:
             return ""
-        return f" {'at' if ':' in day.labels[period] else 'in period'} {day.labels[period]}"
+        return f" {'at' if ':' in labels[period] else 'in period'} {labels[period]}"
 
     def given(self, override: str) -> np.ndarray:
         """The case's values of an override, with the result's period axis if it has one."""

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -13,24 +14,31 @@ from jaxeq.checks import suggest
 from jaxeq.equilibrium import Equilibrium, Status
 from jaxeq.errors import InputError
 from jaxeq.formats.tables.scenarios import LABEL
-from jaxeq.overrides import item_keys
+from jaxeq.overrides import GROUPS, item_keys
 from jaxeq.report.files import csv_cell
-from jaxeq.sweeps.sources import Chunk, Input
+from jaxeq.report.labels import period_labels
+from jaxeq.sweeps.sources import AT, Chunk, Input
 
-# What each field has one value for. None stands for the case as a whole.
+# What each field has one value for, in each period. None stands for the case as a whole.
 _ALWAYS: dict[str, str | None] = {
     **dict.fromkeys(("prices", "elastic_mw", "shared_mw", "charging_mw"), "prosumer"),
     "station_flows": "station",
+    "generated_mw": "generator",
+    **dict.fromkeys(("battery_mw", "stored_mwh", "simultaneous_mw"), "battery"),
+    "elsewhere_flows": "class",
     **dict.fromkeys(("import_mw", "utility", "travel_cost", "potential")),
 }
 _ON_REQUEST: dict[str, str | None] = {
     **dict.fromkeys(("curtailed_mw", "reactive_mvar"), "prosumer"),
     "queue_min": "station",
+    "class_station_flows": "class station",
     "relaxation_gap": None,
     **dict.fromkeys(("link_flows", "link_times"), "link"),
     **dict.fromkeys(("voltages", "bus_prices", "bus_reactive_prices"), "bus"),
 }
 _EVIDENCE: dict[str, str | None] = dict.fromkeys(("iterations", "relative_gap", "residual", "cone_slack_mva"))
+_OVER_THE_DAY = ("utility", "travel_cost", "potential", "relaxation_gap")
+_OPTIONAL = ("generator", "battery", "class")  # A case without them lacks their fields.
 _NEEDS_QUOTES = re.compile('[,"\r\n]')
 
 
@@ -56,13 +64,25 @@ class Columns:
         if unknown := [name for name in extra if name not in known]:
             raise InputError(f"A sweep has no field `{unknown[0]}`. {suggest(str(unknown[0]), known)}")
 
-        def spread(title: str, kind: str | None) -> list[str]:
-            return [f"{title}.{key}" for key in item_keys(case, kind)] if kind else [title]
+        def spread(name: str, kinds: str | None, timed: bool) -> list[str]:
+            keys = product([name], *(item_keys(case, kind) for kind in (kinds or "").split()))
+            titles, labels = (
+                list(map(".".join, keys)),
+                period_labels(case) if timed else (),
+            )
+            return [f"{title}{AT}{label}" for label in labels for title in titles] if labels else titles
 
-        titles = {name: spread(name, known[name]) for name in [*_ALWAYS, *extra]}
+        titles = {}
+        for name in [*_ALWAYS, *extra]:
+            kind = (known[name] or "").partition(" ")[0]
+            if kind not in _OPTIONAL or item_keys(case, kind):
+                titles[name] = spread(name, known[name], name not in (*_OVER_THE_DAY, *_EVIDENCE))
+            elif name in extra:
+                raise InputError(f"A sweep has no field `{name}`, as {case.name} has no {GROUPS[kind]}.")
         for name in wrt:
-            prices = spread(f"d_prices_d_{name}", "prosumer")
-            titles[f"d_prices_d_{name}"] = [t for price in prices for t in spread(price, OVERRIDES[name])]
+            titles[f"d_prices_d_{name}"] = spread(
+                f"d_prices_d_{name}", f"prosumer {OVERRIDES[name] or ''}", True
+            )
         titles |= {name: [name] for name in _EVIDENCE}
         return cls(inputs, tuple(titles), tuple(title for group in titles.values() for title in group))
 

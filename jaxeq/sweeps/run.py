@@ -17,6 +17,7 @@ from jaxeq.errors import InputError, JaxeqWarning
 from jaxeq.games.parameters import check_names
 from jaxeq.numerics.compiling import require_float64
 from jaxeq.numerics.kernels import on_accelerator
+from jaxeq.profiles import refuse_outright
 from jaxeq.solvers.registry import read_options
 from jaxeq.sweeps import cluster
 from jaxeq.sweeps.fingerprint import fingerprint
@@ -24,7 +25,7 @@ from jaxeq.sweeps.folder import Folder, Record
 from jaxeq.sweeps.rows import Columns, Rows
 from jaxeq.sweeps.sampling import check_whole
 from jaxeq.sweeps.solving import ChunkSolver
-from jaxeq.sweeps.sources import open_source
+from jaxeq.sweeps.sources import open_source, scenario_size, varied
 from jaxeq.sweeps.statistics import summarise
 from jaxeq.sweeps.summary import SweepSummary, summary_in
 
@@ -52,7 +53,8 @@ def sweep(
 
     Args:
         case: A case, the name or path of one, or a prepared model.
-        scenarios: A table's path, a dict of arrays, a DataFrame or a `Sampling`.
+        scenarios: A table's path, a dict of arrays, a DataFrame or a `Sampling`. A dict may hold
+            `profiles`, each column [scenarios, periods].
         out: The sweep's folder.
         wrt: Overrides in which to differentiate the prices.
         fields: Further fields of the result to write, such as `link_flows` and `voltages`.
@@ -78,7 +80,7 @@ def sweep(
     read_options("newton", settings)
     columns = Columns.of(case, (), fields, wrt)
     source = open_source(case, scenarios, _chunk_size(case, columns, chunk_size, local))
-    check_names(case, [column.override for column in source.inputs])
+    check_names(case, varied(source))
     columns = replace(columns, inputs=source.inputs)
     inputs = {
         "case": fingerprint(case, without="name"),
@@ -91,6 +93,8 @@ def sweep(
     if record and record.summary and folder.is_concluded(record):
         return _deliver(summary_in(folder.path, record.summary, record.rows))
     count, ascii_labels = source.survey()
+    if case.periods:
+        refuse_outright(case, {name: next(source.chunks(0))[name] for name in varied(source)})
     with ExitStack() as stack:
         if scheduler is not None:
             client = stack.enter_context(cluster.connect(scheduler))
@@ -120,8 +124,8 @@ def _chunk_size(case: Case, columns: Columns, given: int | None, local: bool) ->
     if given is not None:
         check_whole("chunk_size", given, 1)
         return int(given)
-    width = len(case.roads.network.tail) + len(case.grid.network.bus) + len(columns.numbers)
-    rows = min(_CHUNK_ROWS, 1 << max(_CHUNK_CELLS // width, 16).bit_length() - 1)
+    width = scenario_size(case) + len(columns.numbers)
+    rows = min(_CHUNK_ROWS, 1 << max(_CHUNK_CELLS // width, 2 if case.periods else 16).bit_length() - 1)
     return rows * jax.local_device_count() if local and on_accelerator() else rows
 
 

@@ -5,9 +5,8 @@ from typing import Any
 
 from jaxeq.api.model import Model, prepare_case, sweep_model
 from jaxeq.case import Case
-from jaxeq.formats.tables.scenarios import LABEL
 from jaxeq.sweeps.rows import Columns, Rows
-from jaxeq.sweeps.sources import Chunk
+from jaxeq.sweeps.sources import Chunk, overrides_of
 
 
 @dataclass
@@ -21,7 +20,7 @@ class ChunkSolver:
     model: Model | None = None
 
     def __call__(self, chunk: Chunk) -> Rows:
-        overrides = {name: values for name, values in chunk.items() if name != LABEL}
+        overrides = overrides_of(chunk)
         self.model = self.model or prepare_case(self.case)
         fields = [name for name in self.columns.fields if not name.startswith("d_prices_d_")]
         result, self.model = sweep_model(self.model, self.wrt, overrides | self.settings, fields)

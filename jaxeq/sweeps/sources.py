@@ -18,11 +18,21 @@ from jaxeq.formats.tables.scenarios import (
 )
 from jaxeq.games.parameters import as_floats
 from jaxeq.overrides import OVERRIDES, Column, ItemPositions, item_keys, own_values
+from jaxeq.profiles import find_columns, profile_columns
+from jaxeq.report.labels import period_labels
 from jaxeq.sweeps.fingerprint import fingerprint
 from jaxeq.sweeps.sampling import Sampling, sample
 
 Chunk = dict[str, np.ndarray]
-"""Overrides with a leading scenario axis and all their items, and the rows' labels under `LABEL`."""
+"""Overrides with a leading scenario axis and all their items, and the rows' labels under `LABEL`.
+
+A column of the profiles is [scenarios, periods], under its title after `profiles.`.
+"""
+
+AT = "@"
+"""In a column's title, it stands before the label of a period."""
+
+_PROFILES = "profiles"
 
 
 class Input(NamedTuple):
@@ -48,6 +58,8 @@ def open_source(case: Case, scenarios: Any, size: int) -> Source:
         return _from_file(case, Path(scenarios), size)
     if isinstance(scenarios, Sampling):
         return _from_sampling(case, scenarios, size)
+    if isinstance(scenarios, Mapping) and _PROFILES in scenarios:
+        return _with_profiles(case, dict(scenarios), size)
     if isinstance(scenarios, Mapping):
         return _from_arrays(case, list(scenarios.items()), None, size)
     if hasattr(scenarios, "columns") and hasattr(scenarios, "index"):
@@ -56,6 +68,51 @@ def open_source(case: Case, scenarios: Any, size: int) -> Source:
         "The scenarios must be a table's path, a dict of arrays, a DataFrame or a `Sampling`, "
         f"not {scenarios!r:.60}."
     )
+
+
+def overrides_of(chunk: Chunk) -> dict[str, Any]:
+    """The arguments of `Model.sweep`."""
+    profiles = {name.partition(".")[2]: values for name, values in chunk.items() if "." in name}
+    plain = {name: values for name, values in chunk.items() if name != LABEL and "." not in name}
+    return plain | ({_PROFILES: profiles} if profiles else {})
+
+
+def scenario_size(case: Case) -> int:
+    """Its links and buses in all periods, by which chunks are sized."""
+    return (len(case.roads.network.tail) + len(case.grid.network.bus)) * (
+        len(case.periods) if case.periods else 1
+    )
+
+
+def varied(source: Source) -> list[str]:
+    """The overrides that the scenarios set, apart from profiles."""
+    return list(dict.fromkeys(given.override for given in source.inputs if given.override in OVERRIDES))
+
+
+def _with_profiles(case: Case, given: dict[Any, Any], size: int) -> Source:
+    found, titles = find_columns(case, given.pop(_PROFILES)), [c.title for c in profile_columns(case)]
+    tables = {titles[k]: as_floats(titles[k], values) for k, values in found.items()}
+    labels, count = (
+        period_labels(case),
+        max((len(t) for t in tables.values() if t.ndim == 2), default=0),
+    )
+    for title, table in tables.items():
+        if not count or table.shape not in ((len(labels),), (count, len(labels))):
+            wanted = f"({count or 'scenarios'}, {len(labels)})"
+            raise InputError(f"The profile `{title}` must have the shape {wanted}, not {table.shape}.")
+    rest = _from_arrays(case, list(given.items()), None, size, count)
+
+    def chunks(start: int) -> Iterator[Chunk]:
+        whole = {
+            f"{_PROFILES}.{title}": np.broadcast_to(t, (count, len(labels))) for title, t in tables.items()
+        }
+        for first, chunk in zip(range(start, count, size), rest.chunks(start), strict=True):
+            yield chunk | {name: table[first : first + size] for name, table in whole.items()}
+
+    inputs = [
+        Input(f"{t}{AT}{label}", f"{_PROFILES}.{t}", k) for t in tables for k, label in enumerate(labels)
+    ]
+    return Source((*rest.inputs, *inputs), fingerprint([rest.digest, tables]), rest.survey, chunks)
 
 
 def _from_file(case: Case, path: Path, size: int) -> Source:
@@ -97,9 +154,10 @@ def _from_sampling(case: Case, sampling: Sampling, size: int) -> Source:
     return Source(_inputs(case, columns), digest, lambda: (count, True), chunks)
 
 
-def _from_arrays(case: Case, given: list[tuple[Any, Any]], index: Any, size: int) -> Source:
-    columns, arrays = [], []
-    for column, (_, values) in zip(_columns(case, [name for name, _ in given]), given, strict=True):
+def _from_arrays(case: Case, given: list[tuple[Any, Any]], index: Any, size: int, days: int = 0) -> Source:
+    """`days` is the number of scenarios, if profiles have settled it."""
+    columns, arrays, headers = [], [], [name for name, _ in given]
+    for column, (_, values) in zip(_columns(case, headers, needed=not days), given, strict=True):
         if column.override == LABEL:
             index = values
             continue
@@ -117,6 +175,7 @@ def _from_arrays(case: Case, given: list[tuple[Any, Any]], index: Any, size: int
     _refuse_repeats(columns)
     labels = None if index is None else np.atleast_1d(index)
     counts = {len(array) for array in [*arrays, labels] if array is not None and array.ndim}
+    counts |= {days} if days else set()
     if len(counts) > 1 or 0 in counts:
         raise InputError(f"The columns need one length, of at least 1, but have {sorted(counts)}.")
     count = next(iter(counts), 1)
@@ -133,10 +192,10 @@ def _from_arrays(case: Case, given: list[tuple[Any, Any]], index: Any, size: int
     return Source(_inputs(case, columns), digest, lambda: (count, _is_ascii(labels)), chunks)
 
 
-def _columns(case: Case, headers: Iterable[Any]) -> list[Column]:
+def _columns(case: Case, headers: Iterable[Any], needed: bool = True) -> list[Column]:
     items = ItemPositions(case)
     columns = [scenario_column(position, str(header), items) for position, header in enumerate(headers)]
-    if all(column.override == LABEL for column in columns):
+    if needed and all(column.override == LABEL for column in columns):
         raise InputError("No column names an override. Add one, such as `charge_kwh`.")
     _refuse_repeats(columns)
     return columns

@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxeq.sweeps.rows import Columns
 from jaxeq.sweeps.sampling import random_shares
+from jaxeq.sweeps.sources import AT
 from jaxeq.sweeps.summary import STATISTICS
 
 _SAMPLE_ROWS = 100_000  # Beyond these, quantiles come from a random sample.
+_SAMPLE_CELLS = 20_000_000  # or beyond these, as a long day has many columns
 _CELLS_AT_ONCE = 500_000
 _PLOTTED_INPUTS = 24
 _TOTALS = ("import_mw", "utility", "travel_cost")
@@ -23,12 +25,15 @@ def summarise(
     import pandas as pd
 
     titles, converged = columns.titles, statuses.get("converged", 0)
-    described = [title for title in titles if title.startswith("prices.") or title in _TOTALS]
+    described = [
+        title for title in titles if title.startswith("prices.") or title.partition(AT)[0] in _TOTALS
+    ]
     kept = [*described, *_EVIDENCE, *(column.title for column in columns.inputs[:_PLOTTED_INPUTS])]
-    places = [titles.index(title) for title in kept]
+    place = {title: k for k, title in reversed(list(enumerate(titles)))}
+    places = [place[title] for title in kept]
     status, tight = titles.index("status"), titles.index("relaxation_tight")
     total, low, high = (np.full(len(kept), start) for start in (0.0, np.inf, -np.inf))
-    samples, loose = [], 0
+    samples, loose, most = [], 0, min(_SAMPLE_ROWS, max(_SAMPLE_CELLS // len(kept), 100))
     with pd.read_csv(
         table,
         header=0,
@@ -44,7 +49,7 @@ def summarise(
             low = np.fmin(low, np.fmin.reduce(values, axis=0, initial=np.inf))
             high = np.fmax(high, np.fmax.reduce(values, axis=0, initial=-np.inf))
             loose += int((good[tight] == "false").sum())
-            samples.append(values[random_shares("summary", good.index.to_numpy()) * converged < _SAMPLE_ROWS])
+            samples.append(values[random_shares("summary", good.index.to_numpy()) * converged < most])
 
     sample, statistics = dict(zip(kept, np.concatenate(samples).T, strict=True)), {}
     for i, title in enumerate(described if converged else []):
@@ -58,7 +63,9 @@ def summarise(
         "failures": {word: statuses[word] for word in failed},
         "loose_cones": loose,
         "statistics": statistics,
-        "sampled": converged > _SAMPLE_ROWS,
+        "sampled": converged > most,
         "worst": {title: float(high[kept.index(title)]) for title in _EVIDENCE if converged},
     }
-    return figures, {title: sample[title] for title in kept if title not in (*_TOTALS, *_EVIDENCE)}
+    return figures, {
+        title: sample[title] for title in kept if title.partition(AT)[0] not in (*_TOTALS, *_EVIDENCE)
+    }

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxeq.equilibrium import Status
 from jaxeq.sweeps.folder import FORMAT, PLOT, RESULTS
+from jaxeq.sweeps.sources import AT
 
 STATISTICS = ("mean", "min", "p5", "p25", "p50", "p75", "p95", "max")
 _UNITS = {"prices": "$/kWh", "import_mw": "MW", "utility": "$", "travel_cost": "$"}
@@ -40,6 +41,21 @@ def summary_in(folder: Path, figures: dict[str, Any], resumed: int) -> SweepSumm
     return SweepSummary(results=folder / RESULTS, plot=folder / PLOT, resumed=resumed, **figures)
 
 
+def over_periods(statistics: dict[str, dict[str, float]]) -> dict[str, list[str]]:
+    """For each quantity, such as `prices.P1`, the titles of its columns. Without periods it has one."""
+    found: dict[str, list[str]] = {}
+    for title in statistics:
+        found.setdefault(title.rpartition(AT)[0] or title, []).append(title)
+    return found
+
+
+def _extremes(statistics: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
+    ranked = (
+        sorted(titles, key=lambda t: statistics[t]["mean"]) for titles in over_periods(statistics).values()
+    )
+    return {title: statistics[title] for titles in ranked for title in (titles[0], titles[-1])}
+
+
 def _text(summary: SweepSummary) -> str:
     """The outcomes, the table of statistics and the evidence."""
     resumed = f" {summary.resumed:,} were done before this run." if summary.resumed else ""
@@ -47,13 +63,16 @@ def _text(summary: SweepSummary) -> str:
     lines += [f"  {n:,} {word}: {Status[word.upper()].message}" for word, n in summary.failures.items()]
     if summary.converged:
         cells = [["", *STATISTICS]]
-        for title, found in summary.statistics.items():
+        shown = _extremes(summary.statistics)
+        for title, found in shown.items():
             name, digits = " ".join(title.split()), 4 if max(map(abs, found.values())) < 100 else 1
-            unit = _UNITS[title.partition(".")[0]]
+            unit = _UNITS[title.partition(AT)[0].partition(".")[0]]
             cells.append([f"{name} ({unit})", *(f"{found[key]:z.{digits}f}" for key in STATISTICS)])
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines.append("")
         lines += ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
+        if len(shown) < len(summary.statistics):
+            lines.append("These are the periods with the lowest and the highest mean. --json gives all.")
         if summary.sampled:
             lines.append("The quantiles come from a random sample. The mean, min and max are exact.")
         worst = ", ".join(f"{name} {value:.1e}" for name, value in summary.worst.items())

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxeq.report.style import BLUE, GREY, INK, RED, entitle, label, new_figure
-from jaxeq.sweeps.summary import SweepSummary
+from jaxeq.sweeps.sources import AT
+from jaxeq.sweeps.summary import SweepSummary, over_periods
 
 _PRICE = "prices."
 _MAX_RANGES, _MAX_CURVES, _BINS = 24, 6, 20
@@ -17,13 +18,20 @@ def sweep_png(summary: SweepSummary, sample: dict[str, np.ndarray]) -> bytes:
     prices = {title: found for title, found in summary.statistics.items() if title.startswith(_PRICE)}
     widest = sorted(prices, key=lambda title: prices[title]["p5"] - prices[title]["p95"])
     outcomes = 0.8 + 0.3 * (1 + bool(summary.loose_cones) + len(summary.failures))
-    height = max(3.6, 0.22 * min(len(prices), _MAX_RANGES) + 1) if prices else 0
+    series = over_periods(prices)
+    height = max(3.6, 0.22 * min(len(series), _MAX_RANGES) + 1) if prices else 0
     figure = new_figure(height + outcomes, 10)
     if prices:
         top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, outcomes]).flat
         inputs = {t: values for t, values in sample.items() if t not in prices and np.ptp(values) > 0}
         panels = top.subplots(1, 1 + bool(inputs), squeeze=False)[0]
-        _ranges(panels[0], {title: prices[title] for title in prices if title in widest[:_MAX_RANGES]})
+        if len(series) < len(prices):  # Each prosumer stands for itself by its most uncertain period.
+            widest = [
+                min(titles, key=lambda t: prices[t]["p5"] - prices[t]["p95"]) for titles in series.values()
+            ][:_MAX_CURVES]
+            _fans(panels[0], dict(list(series.items())[:_MAX_CURVES]), prices)
+        else:
+            _ranges(panels[0], {title: prices[title] for title in prices if title in widest[:_MAX_RANGES]})
         if inputs:
             _curves(panels[1], inputs, {t: sample[t] for t in prices if t in widest[:_MAX_CURVES]})
     _outcomes((bottom if prices else figure).subplots(), summary)
@@ -46,6 +54,23 @@ def _ranges(axes: Axes, prices: dict[str, dict[str, float]]) -> None:
     axes.set_yticks(rows, [label(title.removeprefix(_PRICE)) for title in prices])
     axes.set(ylim=(len(prices) - 0.5, -0.5), xlabel=r"price (\$/kWh)")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=4, frameon=False, fontsize=9)
+    entitle(axes, "Prices over the converged scenarios")
+
+
+def _fans(axes: Axes, series: dict[str, list[str]], prices: dict[str, dict[str, float]]) -> None:
+    for titles in series.values():
+        low, median, high = ([prices[title][key] for title in titles] for key in ("p5", "p50", "p95"))
+        (line,) = axes.plot(median, drawstyle="steps-mid")
+        axes.fill_between(
+            range(len(low)), low, high, step="mid", color=line.get_color(), alpha=0.2, linewidth=0
+        )
+    ticks = range(0, len(titles), -(-len(titles) // 4))
+    axes.set_xticks(ticks, [label(titles[k].rpartition(AT)[2]) for k in ticks])
+    axes.set(ylabel=r"price (\$/kWh): median and 90%")
+    names = [label(name.removeprefix(_PRICE)) for name in series]
+    axes.legend(
+        axes.lines, names, loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=4, frameon=False, fontsize=9
+    )
     entitle(axes, "Prices over the converged scenarios")
 
 

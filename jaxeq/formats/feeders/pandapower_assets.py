@@ -43,6 +43,9 @@ def _take(found: Inventory, unit: Element, costs: list[Element], priced: bool) -
     if unit.table == "storage" and not found.storing:
         found.note(name, "storage stays at its stated power, as the case has no periods")
         return False
+    if unit.table == "storage" and unit.get("max_e_mwh") is None:
+        found.note(name, "storage stays at its stated power, as it has no `max_e_mwh`")
+        return False
 
     mw, mvar = scaling * unit.number("p_mw"), scaling * unit.number("q_mvar", 0)
     reactive = _limits(unit, "q_mvar", None if unit.table == "gen" else mvar)
