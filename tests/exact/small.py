@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxeq import Battery, DriverClass, Generator, Periods
 from jaxeq.case import Case, Drivers, Grid, Prosumer, Roads, Station, Substation
 from jaxeq.networks import Feeder, RoadNetwork, Trips
 
@@ -74,7 +75,43 @@ def small_case(**changes):
     return Case(**(fields | changes))
 
 
+def small_day(**changes):
+    """Three periods of half an hour. Power is dear in the middle one, when most drivers travel."""
+    profiles = {"period": ["night", "peak", "late"], "import_price": [0.2, 0.45, 0.3]}
+    fields = {
+        "periods": Periods(profiles=profiles | {"demand_scale_factor": [0.5, 1.2, 0.8]}, hours=0.5),
+        "batteries": [
+            Battery(name="Cell", prosumer="B", energy_mwh=0.2, power_mw=0.5, efficiency=0.9, wear_cost=0.01)
+        ],
+        "generators": [
+            Generator(name="Gas", prosumer="A", max_mw=1.0, cost=0.25, cost_slope=0.2, ramp_mw_per_h=0.6)
+        ],
+    }
+    return small_case(**(fields | changes))
+
+
+def small_classes(**changes):
+    """`small_day` with a markup, and every kind of class. Only North is within a reach of 1."""
+    case = small_day()
+    own = {"elsewhere_price": 0.55, "choice_spread": 1.0, "max_shift_hours": 0.5, "shift_cost": 2.0}
+    fields = {
+        "roads": replace(case.roads, network=replace(case.roads.network, length=np.full(4, 2.0))),
+        "stations": (replace(case.stations[0], markup=0.03), case.stations[1]),
+        "classes": [
+            DriverClass(name="open", electric=True, share=0.4, **own),
+            DriverClass(name="thrifty", electric=True, share=0.3, max_shift_hours=0.5, shift_cost=1.0),
+            DriverClass(name="low", electric=True, share=0.2, charge_kwh=30.0, reach=1.0),
+            DriverClass(name="full", electric=True, share=0.1, charge_kwh=0.0, value_of_time=20.0),
+        ],
+    }
+    return replace(case, **(fields | changes))
+
+
+def with_member(case, group, position, **changes):
+    members = list(getattr(case, group))
+    members[position] = replace(members[position], **changes)
+    return replace(case, **{group: members})
+
+
 def with_prosumer(case, position, **changes):
-    prosumers = list(case.prosumers)
-    prosumers[position] = replace(prosumers[position], **changes)
-    return replace(case, prosumers=tuple(prosumers))
+    return with_member(case, "prosumers", position, **changes)

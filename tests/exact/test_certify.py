@@ -7,13 +7,12 @@ import pytest
 from jaxeq import exact
 from jaxeq.case import Substation
 from jaxeq.errors import InputError
-from jaxeq.exact.conditions.branch_flow import Power
-from jaxeq.exact.conditions.road_arrays import Traffic
+from jaxeq.exact.conditions.day import Day
 from jaxeq.exact.milp.result_fields import shapes
 from tests.exact.small import chain, roads, small_case, station, with_prosumer
 from tests.exact.test_solve import BUNDLED
 
-FIELDS = sorted(set(shapes(Power(small_case()), Traffic(small_case()))) - {"residual"})
+FIELDS = sorted(set(shapes(Day(small_case()))) - {"residual"})
 
 
 def failed(case, result):

@@ -173,4 +173,5 @@ def test_sioux_falls_with_its_full_stations():
 def test_the_package_uses_none_of_the_jax_solvers_code():
     sources = [path.read_text(encoding="utf-8") for path in Path(exact.__file__).parent.rglob("*.py")]
     imported = set(re.findall(r"^\s*(?:from|import) (jax\w*(?:\.\w+)?)", "\n".join(sources), re.MULTILINE))
-    assert imported == {"jaxeq.case", "jaxeq.equilibrium", "jaxeq.errors", "jaxeq.exact", "jaxeq.networks"}
+    records = "case checks driver_classes equilibrium errors networks profiles"
+    assert imported == {f"jaxeq.{name}" for name in ("exact", *records.split())}

@@ -2,29 +2,29 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from jaxeq.case import Case
 from jaxeq.equilibrium import Equilibrium, Status
 from jaxeq.errors import InputError
-from jaxeq.exact.certificate.bound import lower_bound
-from jaxeq.exact.certificate.claim import Claim, Malformed, read_routes
+from jaxeq.exact.certificate.bound import has_potential, lower_bound
+from jaxeq.exact.certificate.claim import DayClaim, Malformed
+from jaxeq.exact.certificate.claimed_routes import read_routes
 from jaxeq.exact.certificate.recover import recover_routes
 from jaxeq.exact.certificate.verdict import Certificate, Check
-from jaxeq.exact.conditions.branch_flow import Power
+from jaxeq.exact.conditions.day import Day
 from jaxeq.exact.conditions.finding import Finding
 from jaxeq.exact.conditions.market_checks import market_findings, regrets, stationarity
-from jaxeq.exact.conditions.paths import Graph, Search
-from jaxeq.exact.conditions.road_arrays import Traffic
 from jaxeq.exact.conditions.road_checks import Wardrop, station_findings
 from jaxeq.exact.milp.methods import solve
-from jaxeq.exact.milp.options import check_limits
+from jaxeq.exact.milp.options import check_limits, refusal
 from jaxeq.exact.programs.clock import Clock, NoAnswer, Progress
 from jaxeq.exact.programs.program import DOLLARS
 
 MAX_MILP_LINES, MAX_MILP_GROUPS = 250, 500
-"""The largest feeder, and the most groups of drivers, for which `certify` solves the MILP."""
+"""The most lines and groups of drivers, added over the periods, for which `certify` solves the MILP."""
 
 _MILP_TOLERANCE = 1e-3  # $/kWh
 # Of the tolerance: a gap in the potential that is not worth narrowing, on a small feeder and on a large one.
@@ -56,14 +56,13 @@ def certify(
     check_limits(tolerance, time_limit)
     audit = _Audit(case, tolerance, Clock(time_limit, progress))
     try:
-        claim, search = audit.read(result)
+        claim = DayClaim(audit.day, result)
     except Malformed as fault:
         audit.judge(Finding("well_formed", np.inf, str(fault)))
         return audit.certificate()
     audit.judge(Finding("well_formed", 0.0, "every field has this case's shape and finite values"))
     audit.check_market(claim)
-    audit.check_drivers(claim, search, result)
-    audit.bracket_potential(claim, search, _relaxed)
+    audit.bracket_potential(claim, audit.check_drivers(claim, result), _relaxed)
     if audit.local:
         audit.skip("milp_distance", "the MILP solves the cone model, which is loose here")
     elif milp:
@@ -78,7 +77,8 @@ class _Audit:
 
     def __init__(self, case: Case, tolerance: float, clock: Clock) -> None:
         self.case, self.tolerance, self.clock = case, float(tolerance), clock
-        self.power, self.graph = Power(case), Graph(Traffic(case))
+        self.day = day = Day(case)
+        self.lines, self.groups = day.periods * day.powers[0].lines, day.periods * day.traffics[0].groups
         self.local = False  # whether only the AC equations make the point optimal
         self.checks: list[Check] = []
         self.reasons: list[str] = []
@@ -111,33 +111,33 @@ class _Audit:
     def skip(self, name: str, why: str) -> None:
         self.checks.append(Check(name, "not run", None, self.tolerance, None, why))
 
-    def read(self, result: Equilibrium) -> tuple[Claim, Search]:
-        claim = Claim(self.power, self.graph.traffic, result)
-        search = Search(self.graph, claim.waits, claim.dispatch.prices)
-        for group in np.flatnonzero(np.isinf(search.cost))[:1].tolist():
-            raise Malformed(f"the case has no route for {self.graph.traffic.group_name(group)}")
-        return claim, search
-
-    def check_market(self, claim: Claim) -> None:
+    def check_market(self, claim: DayClaim) -> None:
         self.clock.say("checking the market")
-        *findings, optimality = market_findings(self.power, claim.dispatch)
-        if optimality.value > self.tolerance and self.case.grid.power_flow == "ac":
-            under_ac = stationarity(self.power, claim.dispatch, ac=True)
-            self.local = bool(under_ac.value <= self.tolerance)
-            optimality = under_ac if self.local else optimality
-        self.judge(*findings, optimality, claim.coupling())
-        self.judge(claim.tightness(), limit=claim.tight_mva)
-        self.regrets = tuple((DOLLARS * regrets(self.power, claim.dispatch)).tolist())
+        day, by_period = self.day, []
+        for period in claim.periods:
+            *findings, optimality = market_findings(period.power, period.dispatch)
+            if optimality.value > self.tolerance and self.case.grid.power_flow == "ac":
+                under_ac = stationarity(period.power, period.dispatch, ac=True)
+                if under_ac.value <= self.tolerance:
+                    self.local, optimality = True, under_ac
+            by_period.append([*findings, optimality, period.coupling()])
+        self.judge(*day.worst(by_period), *claim.replies.findings())
+        slacks = [(period.tightness(), period.tight_mva) for period in claim.periods]
+        t = int(np.argmax([slack.value / limit for slack, limit in slacks]))
+        self.judge(replace(slacks[t][0], text=day.during(t, slacks[t][0].text)), limit=slacks[t][1])
+        own = day.hours * sum(regrets(period.power, period.dispatch) for period in claim.periods)
+        by_units = np.bincount(day.plant.owner, claim.replies.regrets, len(self.case.prosumers))
+        self.regrets = tuple((DOLLARS * (own + by_units)).tolist())
 
-    def check_drivers(self, claim: Claim, search: Search, result: Equilibrium) -> None:
+    def check_drivers(self, claim: DayClaim, result: Equilibrium) -> Wardrop | None:
         self.clock.say("checking the drivers")
-        self.judge(*station_findings(self.graph.traffic, claim.flows, claim.queues))
-        gap = None
+        day, wardrop = self.day, None
+        self.judge(*day.worst([station_findings(p.traffic, p.flows, p.queues) for p in claim.periods]))
         try:
             if result.routes is None:
-                routes, flows = recover_routes(self.graph, claim, search, self.tolerance, self.clock)
+                journeys = recover_routes(claim, self.tolerance, self.clock)
             else:
-                routes, flows = read_routes(self.graph, result.routes)
+                journeys = read_routes(day, result.routes)
         except Malformed as fault:
             self.judge(Finding("route_flows", np.inf, str(fault)))
         except NoAnswer as stop:
@@ -145,31 +145,44 @@ class _Audit:
             self.skip("route_flows", why)
             self.reasons.append(f"route_flows: not proved, as {why}")
         else:
-            wardrop = Wardrop(self.graph, routes, flows, claim.waits, claim.dispatch.prices)
-            self.judge(claim.carried_by(routes, flows), *wardrop.findings())
-            gap = wardrop.relative_gap
-        if gap is None:
-            for name in ("demand", "wardrop_gap", "driver_regret"):
+            wardrop = Wardrop(claim.choices, journeys)
+            carried = [[period.carried_by(j)] for period, j in zip(claim.periods, journeys, strict=True)]
+            self.judge(*day.worst(carried), *wardrop.findings())
+        if wardrop is None:
+            for name in (
+                "demand",
+                "wardrop_gap",
+                "driver_regret",
+                *["choice_shares"][: int(day.spread.any())],
+            ):
                 self.skip(name, "it needs route flows")
-        self.judge(claim.reported(gap))
+        self.judge(claim.reported(wardrop))
+        return wardrop
 
     def bracket_potential(
-        self, claim: Claim, search: Search, relaxed: Callable[[], Equilibrium] | None
+        self, claim: DayClaim, wardrop: Wardrop | None, relaxed: Callable[[], Equilibrium] | None
     ) -> None:
-        if (self.graph.traffic.weight != 1).any():
+        figures = claim.figures(wardrop)
+        if not has_potential(self.day):
             self.skip("potential_gap", "with time weights the game has no potential")
             return
+        if "potential" not in figures:
+            self.skip("potential_gap", "it needs route flows")
+            return
         self.clock.say("bounding the potential")
-        own, power = float(claim.figures["potential"]), self.power
-        market = power.price_scale * power.power_scale + claim.figures["utility"] / DOLLARS
-        size = max(abs(own), float(abs(claim.figures["travel_cost"]) + DOLLARS * abs(market)))
-        margin = (_SHARP if power.lines <= MAX_MILP_LINES else _SHARP_ENOUGH) * self.tolerance * size
-        centre = claim, search  # The bound holds round any point, and is closest round the cone model's best.
+        own = float(figures["potential"])
+        size = max(abs(own), float(abs(figures["travel_cost"]) + abs(claim.money + figures["utility"])))
+        margin = (_SHARP if self.lines <= MAX_MILP_LINES else _SHARP_ENOUGH) * self.tolerance * size
+        centre, best = (
+            claim,
+            own,
+        )  # The bound holds round any point, and is closest round the cone model's best.
         if (self.local or claim.relaxation_gap) and relaxed:
             with suppress(Malformed):
-                centre = self.read(relaxed())
+                centre = DayClaim(self.day, relaxed())
+                best = float(centre.figures(None).get("potential", centre.given["potential"]))
         try:
-            lower = lower_bound(*centre, self.clock, float(centre[0].figures["potential"]) - margin)
+            lower = lower_bound(centre, self.clock, best - margin)
         except NoAnswer as stop:
             self.skip("potential_gap", f"the search for a bound ended as {stop.status.word}")
             return
@@ -181,19 +194,22 @@ class _Audit:
         side = "above its lower bound" if own >= lower else "below that of any feasible point"
         text = f"the potential is ${abs(own - lower):.3g} {side}"
         excess = abs(own - lower) / size
-        self.local |= centre[0] is not claim and excess > self.tolerance and self.case.grid.power_flow == "ac"
+        self.local |= centre is not claim and excess > self.tolerance and self.case.grid.power_flow == "ac"
         if not self.local:
             self.judge(Finding("potential_gap", excess, text))
         else:
             self.checks.append(Check("potential_gap", "bound", excess, self.tolerance, None, text))
-        if claim.relaxation_gap is not None and (centre[0] is not claim or claim.relaxation_gap):
-            least = own - float(centre[0].figures["potential"])
+        if claim.relaxation_gap is not None and (centre is not claim or claim.relaxation_gap):
+            least = own - best
             error = max(claim.relaxation_gap - abs(own - lower), least - claim.relaxation_gap, 0.0)
             said = f"relaxation_gap is given as ${claim.relaxation_gap:.6g} and is ${least:.6g}"
             self.judge(Finding("relaxation_gap", error / size, said))
 
-    def compare_with_milp(self, claim: Claim, progress: Progress | None) -> None:
-        if self.power.lines > MAX_MILP_LINES or self.graph.traffic.groups > MAX_MILP_GROUPS:
+    def compare_with_milp(self, claim: DayClaim, progress: Progress | None) -> None:
+        if part := refusal("milp", self.case):
+            self.skip("milp_distance", f"the MILP cannot take {part}")
+            return
+        if self.lines > MAX_MILP_LINES or self.groups > MAX_MILP_GROUPS:
             limits = f"{MAX_MILP_LINES} lines or {MAX_MILP_GROUPS} groups of drivers"
             self.skip("milp_distance", f"the MILP is too large, with more than {limits}")
             return

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxeq.exact.conditions.branch_flow import Power
+from jaxeq.exact.conditions.plant import Plant
 from jaxeq.exact.programs.program import Program
 
 ROUNDING = 16 * float(np.finfo(float).eps)
@@ -48,15 +49,35 @@ def dual_value(power: Power, program: Program, multipliers: Multipliers) -> floa
     low[voltage] = high[voltage] = low[voltage] - on_voltage - allowance  # v ≥ 0, so the low end decides
     low[flows] = high[flows] = 0.0
 
-    # s d² / 2 ≥ m d − m² / 2s for any m. The best m is the slope at the best reply. It is raised a little, so
-    # that rounding cannot tilt the line down towards a far limit.
-    curvature = np.where(power.slope > 0, power.slope, 1.0)
-    rise = np.clip(-low[elastic], power.slope * lower[elastic], power.slope * upper[elastic])
-    low[elastic] = high[elastic] = low[elastic] + rise * (1 + ROUNDING)
-    intercepts = -((rise * (1 + 2 * ROUNDING)) ** 2) / (2 * curvature)
+    curvature = np.zeros(len(cost))
+    curvature[elastic] = power.slope
+    least = _least_terms(low, high, lower, upper, curvature)
+    return sum_below(np.append(least, multipliers.rows * program.row_lower))
 
+
+def plant_value(plant: Plant, prices: np.ndarray, rows: np.ndarray) -> float:
+    """At most the units' least cost less their earnings at `prices`, [periods, prosumers], in $1,000."""
+    program = plant.program
+    matrix = sparse.csr_array(sparse.vstack([program.matrix(), plant.output]))
+    low, high = _reduced_costs(matrix, program.cost, np.append(rows, prices))
+    least = _least_terms(low, high, program.lower, program.upper, plant.curvature)
+    return sum_below(np.append(least, rows * program.row_lower))
+
+
+def _least_terms(
+    low: np.ndarray, high: np.ndarray, lower: np.ndarray, upper: np.ndarray, curvature: np.ndarray
+) -> np.ndarray:
+    """Terms that add up to at most c · x + s x² / 2 within the bounds, for any c from `low` to `high`.
+
+    Where s > 0, x must not be negative. Then s x² / 2 ≥ m x − m² / 2s for any m, and the best m is the slope
+    at the best reply. It is raised a little, so that rounding cannot tilt the line down towards a far limit.
+    """
+    curved, low, high = curvature > 0, low.copy(), high.copy()
+    slope = curvature[curved]
+    rise = np.clip(-low[curved], slope * lower[curved], slope * upper[curved])
+    low[curved] = high[curved] = low[curved] + rise * (1 + ROUNDING)
     least = np.minimum.reduce([_times(c, x) for c in (low, high) for x in (lower, upper)])
-    return sum_below(np.concatenate([least, intercepts, multipliers.rows * program.row_lower]))
+    return np.append(least, -((rise * (1 + 2 * ROUNDING)) ** 2) / (2 * slope))
 
 
 def sum_below(terms: np.ndarray) -> float:

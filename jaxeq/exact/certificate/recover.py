@@ -1,146 +1,232 @@
-"""Find route flows for a result that gives only link and station flows.
+"""Find route flows for a result that gives only the flows of links, stations and classes.
 
-At an equilibrium, drivers use only arcs that lie on a cheapest path from their origin. One linear program
-spreads each origin's trips over such arcs, as near to the given flows as it can. EVs move on two copies of
-the graph, joined at the stations.
+At an equilibrium, drivers take only their best choices, or the logit's share of each, and only links that lie
+on a cheapest path. One linear program spreads the trips over those, as near to the given flows as it can:
+
+- A *move* takes a group from its own period to a choice: a period, with a station or none.
+- A *way* serves a choice through one site, straight on or back through the origin.
+- A way's *legs* are plain trips between two vertices. Those from one source share a `Bush`.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from jaxeq.equilibrium import Status
-from jaxeq.exact.certificate.claim import Claim
-from jaxeq.exact.conditions.paths import Graph, Search
+from jaxeq.exact.certificate.bushes import DUST, Bush
+from jaxeq.exact.certificate.claim import DayClaim
 from jaxeq.exact.conditions.road_arrays import Route, RouteSet
+from jaxeq.exact.conditions.road_checks import Journeys
 from jaxeq.exact.programs.clock import Clock, NoAnswer
 from jaxeq.exact.programs.lp import solve_lp
-from jaxeq.exact.programs.program import Program, gather
+from jaxeq.exact.programs.program import Program, Term, gather
 
-_NEAR = 30.0  # arcs this many tolerances dearer than the cheapest are still allowed
-_MATCH_FIRST = 100.0  # the weight of matching the flows, over that of keeping to the very cheapest arcs
-_ALL_TRIPS = 100.0  # in the program's unit of flow
-_DUST = 1e-11  # in that unit
+_NEAR = 30.0  # what is this many tolerances dearer than the cheapest is still allowed
+_LOGIT_LEEWAY = 0.3  # in tolerances: the change of cost by which a logit's share may bend
+_MATCH_FIRST = 100.0  # the weight of matching the flows, over that of keeping to the very cheapest
+_ALL_TRIPS = 100.0  # of the busiest period, in the program's unit of flow
+_NO_SHARE = 1e-13
 
-
-@dataclass(frozen=True)
-class _Bush:
-    """The nearly cheapest arcs of the groups that share an origin, a fuel and a time weight."""
-
-    groups: np.ndarray
-    origin: int
-    ends: np.ndarray  # [groups] vertex
-    tail: np.ndarray  # [arcs] vertex; those after charging are numbered on from those before
-    head: np.ndarray  # [arcs]
-    link: np.ndarray  # [arcs] or -1
-    station: np.ndarray  # [arcs] or -1
-    excess: np.ndarray  # [arcs] as a share of the dearest trip's cost
+Item = TypeVar("Item")
+_Choice = tuple[int, int, int]  # period, group, and station or -1
+_Leg = tuple[int, int]  # bush, and the vertex at which it ends
 
 
-def recover_routes(
-    graph: Graph, claim: Claim, search: Search, tolerance: float, clock: Clock
-) -> tuple[RouteSet, np.ndarray]:
+class _Way(NamedTuple):
+    choice: _Choice
+    excess: float
+    legs: tuple[_Leg, ...]
+    link: int  # the station's, which follows the first leg, or -1
+
+
+def recover_routes(claim: DayClaim, tolerance: float, clock: Clock) -> list[Journeys]:
     """Nearly cheapest routes whose flows meet the demand and come nearest to the claimed flows."""
-    traffic, program = graph.traffic, Program()
-    kinds = np.column_stack([graph.origin, traffic.electric, traffic.weight])
-    kind = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
-    bushes = [_bush(graph, search, np.flatnonzero(kind == k), _NEAR * tolerance) for k in np.unique(kind)]
-    if not bushes:
-        return RouteSet(traffic, []), np.zeros(0)
-    size = 2 * graph.vertices
-    arcs = program.variables(
-        "arc_flow",
-        sum(len(b.tail) for b in bushes),
-        lower=0.0,
-        cost=np.concatenate([b.excess for b in bushes]),
-    )
-    unit = traffic.flow_scale / _ALL_TRIPS
-    arriving = np.zeros((len(bushes), size))
-    for row, bush in zip(arriving, bushes, strict=True):
-        row[bush.ends] = traffic.demand[bush.groups]
-        row[bush.origin] -= traffic.demand[bush.groups].sum()
-    incidence = sparse.block_diag([gather(b.head, size) - gather(b.tail, size) for b in bushes])
-    program.equate("conservation", [(incidence, arcs)], arriving.ravel() / unit)
-
-    link, station = np.concatenate([b.link for b in bushes]), np.concatenate([b.station for b in bushes])
-    driven = gather(np.maximum(link, 0), traffic.elements, link >= 0)
-    charged = gather(np.where(station >= 0, traffic.links + station, 0), traffic.elements, station >= 0)
-    units = claim.flow_units()
-    weight = _MATCH_FIRST * units.max() / units
-    over, under = (program.variables(name, len(units), lower=0.0, cost=weight) for name in ("over", "under"))
-    program.equate("element_flow", [(driven + charged, arcs), (-1.0, over), (1.0, under)], claim.flows / unit)
-    solution = solve_lp(program, clock)
-    if solution is None:
-        raise NoAnswer(Status.STALLED)
-
-    found: dict[Route, float] = defaultdict(float)
-    each = np.split(solution.values[arcs], np.cumsum([len(b.tail) for b in bushes])[:-1])
-    for bush, flows in zip(bushes, each, strict=True):
-        _peel(bush, flows.copy(), traffic.demand / unit, found)
-    return RouteSet(traffic, found), unit * np.array(list(found.values()))
+    day, periods = claim.day, range(claim.day.periods)
+    found: list[dict[tuple[Route, int], float]] = [defaultdict(float) for _ in periods]
+    for stretch in [periods] if day.shifts else [range(t, t + 1) for t in periods]:
+        if day.demand[stretch].any():
+            for t, route, own, flow in _Recovery(claim, stretch, tolerance).solve(clock):
+                found[t][route, own] += flow
+    return [
+        Journeys(
+            RouteSet(traffic, (route for route, _ in flows)),
+            np.array(list(flows.values())),
+            np.array([own for _, own in flows], dtype=int),
+        )
+        for traffic, flows in zip(day.traffics, found, strict=True)
+    ]
 
 
-def _bush(graph: Graph, search: Search, groups: np.ndarray, margin: float) -> _Bush:
-    traffic, count = graph.traffic, graph.vertices
-    origin, weight = graph.origin[groups[0]], traffic.weight[groups[0]]
-    trees = search.trees(weight)
-    reach, ends = trees.distance[trees.row[origin]], graph.destination[groups]
-    arcs = np.array([graph.tail, graph.head, np.arange(traffic.links), np.full(traffic.links, -1)])
-    cost = trees.link_costs
-    if traffic.electric[groups[0]]:
-        charging = search.site_costs(weight)
-        charged = (reach[graph.entry] + charging)[:, None] + trees.distance[trees.row[graph.exit]]
-        onward, home = charged.min(axis=0), graph.home[groups[0]]
-        reach, ends = np.append(reach, np.minimum(onward, onward[home] + reach)), ends + count
-        sites = np.array([graph.entry, graph.exit + count, graph.link, graph.station])
-        arcs = np.hstack([arcs, arcs + np.array([[count], [count], [0], [0]]), sites])
-        cost = np.concatenate([cost, cost, charging])
-        if home != origin:
-            arcs, cost = np.column_stack([arcs, [home + count, origin + count, -1, -1]]), np.append(cost, 0.0)
-    open_ = np.isfinite(reach[arcs[0]])
-    arcs, cost = arcs[:, open_], cost[open_]
-    excess = (reach[arcs[0]] + cost - reach[arcs[1]]) / max(np.abs(reach[ends]).max(), traffic.per_minute)
-    near = excess <= max(margin, 1e-12)
-    tail, head, link, station = arcs[:, near]
-    return _Bush(groups, origin, ends, tail, head, link, station, np.maximum(excess[near], 0.0))
+class _Recovery:
+    """The program for a stretch of periods that no driver leaves."""
+
+    def __init__(self, claim: DayClaim, stretch: range, tolerance: float) -> None:
+        self.claim, self.day, self.stretch, self.tolerance = claim, claim.day, stretch, tolerance
+        self.margin, self.program = max(_NEAR * tolerance, 1e-12), Program()
+        self.unit = self.day.demand[stretch].sum(axis=1).max() / _ALL_TRIPS
+        self.sources: dict[
+            tuple[int, int, float, bool], int
+        ] = {}  # period, vertex, weight, whether they stop
+        self.trip_costs: dict[int, float] = defaultdict(float)  # by bush, the dearest that it serves
+        self._add_moves()
+        self._add_ways()
+        self._add_bushes()
+        self._add_matches()
+
+    def _add_moves(self) -> None:
+        """A move's flow is `centre`, plus `more`, less `fewer`. Only a logit gives it a centre."""
+        day, program, parts = self.day, self.program, []
+        for s in self.stretch:
+            near, menu = self.claim.choices.menu(s)
+            g, t, c = np.nonzero(np.isfinite(menu) & (day.demand[s, :, None, None] > 0))
+            size = np.maximum(np.abs(menu.min(axis=(1, 2))), day.traffics[s].per_minute)[g]
+            above, logit = menu[g, t, c] - self.claim.choices.least[s, g], day.spread[g] > 0
+            bends = _LOGIT_LEEWAY * self.tolerance * size * np.array([[1.0], [0.0], [-1.0]])
+            with np.errstate(over="ignore"):
+                shares = np.exp(-np.maximum(above + bends, 0.0) / np.where(logit, day.spread[g], 1.0))
+            shares[:, ~logit] = np.outer([0, 0, 1], (above <= self.margin * size)[~logit])
+            cost, station = (
+                np.where(logit, self.tolerance, above / size),
+                np.where(c < menu.shape[2] - 1, c, -1),
+            )
+            rows = np.vstack(
+                [np.full(len(g), s), near[t], g, station, cost, shares * day.demand[s, g] / self.unit]
+            )
+            parts.append(rows[:, shares[2] > _NO_SHARE])
+        table = np.hstack(parts)
+        self.own, choices, (cost, least, self.centre, most) = (
+            table[0].astype(int),
+            table[1:4].astype(int),
+            table[4:],
+        )
+        choices, self.chosen = np.unique(choices, axis=1, return_inverse=True)
+        self.chosen, self.choices = self.chosen.ravel(), list(map(tuple, choices.T.tolist()))
+        self.more = program.variables("more", len(cost), 0.0, most - self.centre, cost)
+        self.fewer = program.variables("fewer", len(cost), 0.0, self.centre - least, cost)
+        wanted = day.demand[self.stretch].ravel() / self.unit
+        members = gather(
+            (self.own - self.stretch[0]) * day.demand.shape[1] + choices[1, self.chosen], len(wanted)
+        )
+        program.equate(
+            "demand", [(members, self.more), (-members, self.fewer)], wanted - members @ self.centre
+        )
+
+    def _add_ways(self) -> None:
+        each = [list(self._ways_of(choice)) for choice in self.choices]
+        self.ways = [way for ways in each for way in ways]
+        self.taken = self.program.variables("way", len(self.ways), 0.0, cost=[w.excess for w in self.ways])
+        count = len(self.choices)
+        moved, served = (
+            gather(self.chosen, count),
+            gather(np.arange(count).repeat(list(map(len, each))), count),
+        )
+        terms = [(served, self.taken), (-moved, self.more), (moved, self.fewer)]
+        self.program.equate("choice", terms, moved @ self.centre)
+
+    def _ways_of(self, choice: _Choice) -> Iterator[_Way]:
+        t, g, station = choice
+        graph, search = self.day.graphs[t], self.claim.choices.searches[t]
+        traffic, sites = graph.traffic, np.flatnonzero(graph.station == station)
+        origin, end = graph.origin[g], graph.destination[g]
+        least = search.via[g, sites].min() if station >= 0 else search.direct[g]
+        size, weight = max(abs(least), traffic.per_minute), traffic.weight[g] if traffic.toll.any() else 1.0
+
+        def leg(source: int, target: int) -> _Leg:
+            bush = self.sources.setdefault((t, source, weight, traffic.stops[g]), len(self.sources))
+            self.trip_costs[bush] = max(self.trip_costs[bush], size)
+            return bush, int(target)
+
+        if station < 0:
+            yield _Way(choice, 0.0, (leg(origin, end),), -1)
+        for site in sites:
+            there, (straight, by_home) = graph.exit[site], (search.ways[:, g, site] - least) / size
+            if straight <= self.margin:
+                yield _Way(
+                    choice, straight, (leg(origin, graph.entry[site]), leg(there, end)), graph.link[site]
+                )
+            if by_home <= self.margin:
+                legs = leg(origin, graph.entry[site]), leg(there, graph.home[g]), leg(origin, end)
+                yield _Way(choice, by_home, legs, graph.link[site])
+
+    def _add_bushes(self) -> None:
+        searches, size = self.claim.choices.searches, self.day.graphs[0].vertices
+        self.bushes = [
+            Bush.grow(searches[t].graph, searches[t].trees(weight), source, self.trip_costs[b], self.margin)
+            for (t, source, weight, _), b in self.sources.items()
+        ]
+        excess = np.concatenate([bush.excess for bush in self.bushes])
+        self.arcs = self.program.variables("arc", len(excess), lower=0.0, cost=excess)
+        incidence = sparse.block_diag([gather(b.head, size) - gather(b.tail, size) for b in self.bushes])
+        way, bush, end = np.array([(k, *leg) for k, way in enumerate(self.ways) for leg in way.legs]).T
+        start, rows = np.array([each.origin for each in self.bushes])[bush], size * len(self.bushes)
+        legs = gather(size * bush + start, rows) - gather(size * bush + end, rows)
+        self.program.equate("conservation", [(incidence, self.arcs), (legs, self.taken[way])])
+
+    def _add_matches(self) -> None:
+        claims, traffic = [self.claim.periods[t] for t in self.stretch], self.day.traffics[0]
+        period, group, station = np.array([way.choice for way in self.ways]).T
+        period, link = period - self.stretch[0], np.array([way.link for way in self.ways])
+        flows, units = (
+            np.concatenate(each) for each in zip(*((c.flows, c.flow_units()) for c in claims), strict=True)
+        )
+        first = [(t - self.stretch[0]) * traffic.elements for t, *_ in self.sources]
+        driven = np.concatenate([start + bush.link for start, bush in zip(first, self.bushes, strict=True)])
+        along = gather(period * traffic.elements + np.maximum(link, 0), len(flows), link >= 0)
+        stops = gather(period * traffic.elements + traffic.links + station, len(flows), station >= 0)
+        terms: list[Term] = [(gather(driven, len(flows)), self.arcs), (along + stops, self.taken)]
+        self._match("element", terms, flows, units.max() / units)
+        if self.day.case.classes:
+            charges = np.array([claim.charges for claim in claims])
+            place = np.ravel_multi_index((period, traffic.kind[group], station), charges.shape, "wrap")
+            weights = units.max() / np.repeat([claim.charge_unit() for claim in claims], charges[0].size)
+            terms = [(gather(place, charges.size, traffic.stops[group]), self.taken)]
+            self._match("class", terms, charges.ravel(), weights)
+
+    def _match(self, name: str, terms: list[Term], flows: np.ndarray, weights: np.ndarray) -> None:
+        over, under = (
+            self.program.variables(f"{name}_{side}", len(flows), lower=0.0, cost=_MATCH_FIRST * weights)
+            for side in ("over", "under")
+        )
+        self.program.equate(name, [*terms, (-1.0, over), (1.0, under)], flows / self.unit)
+
+    def solve(self, clock: Clock) -> Iterator[tuple[int, Route, int, float]]:
+        """Each route with its period, the drivers' own period and its flow."""
+        if (solution := solve_lp(self.program, clock)) is None:
+            raise NoAnswer(Status.STALLED)
+        values = solution.values
+        ways: dict[_Choice, list[tuple[_Way, float]]] = defaultdict(list)
+        arriving: list[dict[int, float]] = [defaultdict(float) for _ in self.bushes]
+        for way, flow in zip(self.ways, np.maximum(values[self.taken], 0.0).tolist(), strict=True):
+            ways[way.choice].append((way, flow))
+            for bush, end in way.legs:
+                arriving[bush][end] += flow * (end != self.bushes[bush].origin)
+        arcs = np.split(values[self.arcs], np.cumsum([len(bush.link) for bush in self.bushes])[:-1])
+        paths = list(map(Bush.peel, self.bushes, arcs, arriving))
+        moves = self.centre + values[self.more] - values[self.fewer]
+        for k in np.flatnonzero(moves > 0).tolist():
+            t, group, station = choice = self.choices[self.chosen[k]]
+            for way, flow in _draw(ways[choice], moves[k]):
+                driven: list[tuple[tuple[int, ...], float]] = [((), flow)]
+                for count, (bush, end) in enumerate(way.legs):
+                    stop = (int(way.link),) * bool(count == 1 and way.link >= 0)
+                    stock = paths[bush][end]
+                    driven = [(a + stop + b, part) for a, whole in driven for b, part in _draw(stock, whole)]
+                for links, part in driven:
+                    yield t, Route(group, station, links), int(self.own[k]), self.unit * part
 
 
-def _peel(bush: _Bush, flows: np.ndarray, demand: np.ndarray, found: dict[Route, float]) -> None:
-    """Split arc flows into routes, walking back from each destination along the fullest arcs."""
-    into = defaultdict(list)
-    for arc in np.flatnonzero(flows > _DUST).tolist():
-        into[bush.head[arc]].append(arc)
-    for group, end in zip(bush.groups.tolist(), bush.ends, strict=True):
-        left = demand[group]
-        for _ in range(len(flows)):  # each pass but the last empties an arc
-            walk, closed = _walk_back(bush, into, flows, end)
-            amount = flows[walk].min() if walk else 0.0
-            if left <= _DUST or amount <= _DUST:
-                break
-            if not closed:
-                amount = min(amount, left)
-                links = tuple(link for link in bush.link[walk[::-1]].tolist() if link >= 0)
-                found[Route(group, int(bush.station[walk].max()), links)] += amount
-                left -= amount
-            flows[walk] -= amount
-
-
-def _walk_back(
-    bush: _Bush, into: dict[int, list[int]], flows: np.ndarray, end: int
-) -> tuple[list[int], bool]:
-    """The arcs back to the origin, or those of a cycle if the walk closes on itself. Empty at a dead end."""
-    walk: list[int] = []
-    seen, vertex = {end: 0}, end
-    for _ in range(len(flows)):
-        if not into[vertex]:
-            break
-        walk.append(max(into[vertex], key=flows.__getitem__))
-        vertex = bush.tail[walk[-1]]
-        if vertex == bush.origin:
-            return walk, False
-        if vertex in seen:
-            return walk[seen[vertex] :], True
-        seen[vertex] = len(walk)
-    return [], False
+def _draw(stock: list[tuple[Item, float]], wanted: float) -> Iterator[tuple[Item, float]]:
+    """Take an amount from the end of a stock. Its first item never runs out, and so takes up any rounding."""
+    for _ in range(len(stock)):
+        item, held = stock[-1]
+        if len(stock) == 1 or (held + DUST >= wanted and held > 0):
+            stock[-1] = item, held - wanted
+            yield item, wanted
+            return
+        stock.pop()
+        if held > 0:
+            wanted -= held
+            yield item, held

@@ -56,12 +56,13 @@ def add_tangents(program: Program, power: Power, tangents: Tangents) -> None:
     """Planes outside the cone: a true relaxation, fit for bounds and for proofs of infeasibility."""
     parts = [(-1.0, program.variables(f"{axis}_squared", power.lines, lower=0.0)) for axis in _AXES]
     program.constrain("cone", [(1.0, program.columns["squared_current"]), *parts], lower=0.0)
-    add_cuts(program, power, tangents, "tangent")
+    add_cuts(program, program.columns, power, tangents, "tangent")
 
 
-def add_cuts(program: Program, power: Power, tangents: Tangents, name: str) -> None:
-    """More planes, for a program that has had `add_tangents`."""
-    columns = program.columns
+def add_cuts(
+    program: Program, columns: dict[str, np.ndarray], power: Power, tangents: Tangents, name: str
+) -> None:
+    """More planes, for the columns of a feeder that has had `add_tangents`."""
     for axis, (line, slope) in zip(_AXES, tangents, strict=True):
         terms = [
             (1.0, columns[f"{axis}_squared"][line]),

@@ -14,7 +14,8 @@ from jaxeq.exact.programs.clock import Clock, NoAnswer
 from jaxeq.exact.programs.lp import solve_lp
 from jaxeq.exact.programs.program import Program, Term, gather
 
-_REACH = 10.0  # how far a prosumer may deviate, in the case's typical power: all its load and output
+REACH = 10.0
+"""How far a prosumer may deviate, in the case's typical power: all its load and output."""
 
 
 def market_findings(power: Power, point: Dispatch) -> list[Finding]:
@@ -29,7 +30,7 @@ def market_findings(power: Power, point: Dispatch) -> list[Finding]:
 
 def regrets(power: Power, point: Dispatch) -> np.ndarray:
     """[prosumers] What each could gain at its price by another elastic load and curtailment, in $1,000."""
-    price, elastic, reach = point.prices, point.elastic_mw, _REACH * power.power_scale
+    price, elastic, reach = point.prices, point.elastic_mw, REACH * power.power_scale
     margin, curved = power.utility - price, power.slope > 0
     wanted = np.where(curved, margin / np.where(curved, power.slope, 1.0), elastic + np.sign(margin) * reach)
     best = np.clip(np.clip(wanted, elastic - reach, elastic + reach), power.min_elastic, power.max_elastic)
@@ -43,7 +44,7 @@ def _balances(power: Power, point: Dispatch) -> list[Finding]:
     active = power.imports(flow, point.shared_mw) * inner
     injected = gather(power.site, power.buses) @ point.reactive_mvar
     reactive = (feeder.load_mvar - injected - flow.apply(power.reactive_balance)) * inner
-    supply = power.renewable - point.curtailed_mw + point.shared_mw
+    supply = power.renewable - point.curtailed_mw + point.shared_mw + point.output_mw
     own = supply - point.elastic_mw - power.fixed - point.charging_mw
     drop, beyond = flow.apply(power.voltage_drop), np.maximum(-power.cone_slack(flow), 0.0)
     unit = power.power_scale
@@ -106,7 +107,7 @@ def _price_units(power: Power, prices: np.ndarray) -> np.ndarray:
 def _prosumers(power: Power, point: Dispatch) -> list[Finding]:
     price, elastic, curtailed, name = point.prices, point.elastic_mw, point.curtailed_mw, power.prosumer_name
     marginal, regret = power.utility - power.slope * elastic, regrets(power, point)
-    span = np.clip(power.max_elastic - power.min_elastic, power.power_scale, _REACH * power.power_scale)
+    span = np.clip(power.max_elastic - power.min_elastic, power.power_scale, REACH * power.power_scale)
     load = _urge(power, marginal - price, price, power.max_elastic - elastic, elastic - power.min_elastic)
     waste = _urge(power, -price, price, power.max_curtailed - curtailed, curtailed)
     return [

@@ -22,6 +22,7 @@ class Dispatch:
     prices: np.ndarray  # [prosumers]
     bus_prices: np.ndarray  # [buses]
     bus_reactive_prices: np.ndarray  # [buses]
+    output_mw: np.ndarray | float = 0.0  # [prosumers] of their generators and batteries
 
 
 def market_program(power: Power, unserved: bool = False) -> Program:

@@ -14,6 +14,8 @@ from scipy.sparse.csgraph import dijkstra
 from jaxeq.errors import InputError
 from jaxeq.exact.conditions.road_arrays import Route, Traffic
 
+_REACH_SLACK = 1e-9  # so that a sum's rounding puts no station out of reach
+
 
 class Graph:
     """The vertices of a case's links, trips and stations."""
@@ -42,6 +44,21 @@ class Graph:
                 left = int(np.searchsorted(nodes, case.stations[c].node or 0))
                 sites += [(c, -1, vertex, vertex) for vertex in sorted({left, entered[left]})]
         self.station, self.link, self.entry, self.exit = np.array(sites, dtype=int).reshape(-1, 4).T
+        self.in_reach = self._in_reach()  # [groups, stations]
+
+    def _in_reach(self) -> np.ndarray:
+        traffic = self.traffic
+        reach = traffic.each_class("reach")[traffic.kind, None]
+        allowed = np.repeat(traffic.stops[:, None], traffic.stations, axis=1)
+        if np.isinf(reach).all():
+            return allowed
+        trees = Trees.grow(self, traffic.case.roads.network.length.astype(float))
+        lengths = self.by_station(trees.between(self.origin[:, None], self.entry))
+        return allowed & (lengths <= reach * (1 + _REACH_SLACK))
+
+    def by_station(self, by_site: np.ndarray) -> np.ndarray:
+        """[groups, stations] The least over each station's sites."""
+        return np.minimum.reduceat(by_site, np.flatnonzero(np.diff(self.station, prepend=-1)), axis=1)
 
 
 @dataclass(frozen=True)
@@ -91,19 +108,28 @@ class Search:
 
     def __init__(self, graph: Graph, waits: np.ndarray, prices: np.ndarray) -> None:
         self.graph, traffic = graph, graph.traffic
-        self._waits, self._payments = waits, (prices @ traffic.station_load)[graph.station]
+        self.waits, self.prices = waits, prices
         self._trees: dict[float, Trees] = {}
-        self.cost = np.full(traffic.groups, np.inf)  # [groups] inf for a group with no route
-        self.via = np.full((traffic.groups, len(graph.station)), np.inf)  # [groups, sites]
+        self.direct = np.full(traffic.groups, np.inf)  # [groups] without a stop
+        # [2, groups, sites] Through a site, and then straight on or back through the origin.
+        self.ways = np.full((2, traffic.groups, len(graph.station)), np.inf)
+        per_kwh = (prices[traffic.owner] + traffic.markup)[graph.station]
         for weight in np.unique(traffic.weight):
             trees, alike = self.trees(weight), traffic.weight == weight
-            plain, electric = alike & ~traffic.electric, alike & traffic.electric
-            self.cost[plain] = trees.between(graph.origin[plain], graph.destination[plain])
-            origin, home, end = (v[electric, None] for v in (graph.origin, graph.home, graph.destination))
+            plain, stops = alike & traffic.passes, alike & traffic.stops
+            drive = trees.between(graph.origin[plain], graph.destination[plain])
+            self.direct[plain] = drive + traffic.elsewhere[plain] / weight
+            origin, home, end = (v[stops, None] for v in (graph.origin, graph.home, graph.destination))
+            at_site = np.append(trees.link_costs, 0.0)[graph.link] + waits[traffic.links + graph.station]
+            charged = (
+                trees.between(origin, graph.entry) + at_site + traffic.kwh[stops, None] * per_kwh / weight
+            )
             by_home = trees.between(graph.exit, home) + trees.between(origin, end)
-            after = np.minimum(trees.between(graph.exit, end), by_home)
-            self.via[electric] = trees.between(origin, graph.entry) + self.site_costs(weight) + after
-            self.cost[electric] = self.via[electric].min(axis=1, initial=np.inf)
+            self.ways[0, stops] = charged + trees.between(graph.exit, end)
+            self.ways[1, stops] = np.where(home != origin, charged + by_home, np.inf)
+        self.ways[:, ~graph.in_reach[:, graph.station]] = np.inf
+        self.via = self.ways.min(axis=0)  # [groups, sites]
+        self.cost = np.minimum(self.direct, self.via.min(axis=1, initial=np.inf))  # inf without a route
 
     @classmethod
     def free_flow(cls, graph: Graph) -> "Search":
@@ -116,31 +142,30 @@ class Search:
         traffic = self.graph.traffic
         key = weight if traffic.toll.any() else 1.0
         if key not in self._trees:
-            self._trees[key] = Trees.grow(self.graph, self._waits[: traffic.links] + traffic.toll / key)
+            self._trees[key] = Trees.grow(self.graph, self.waits[: traffic.links] + traffic.toll / key)
         return self._trees[key]
 
-    def site_costs(self, weight: float) -> np.ndarray:
-        """[sites] Charging, with the drive along the station's link if it has one."""
-        graph = self.graph
-        drive = np.append(self.trees(weight).link_costs, 0.0)[graph.link]
-        return drive + self._waits[graph.traffic.links + graph.station] + self._payments / weight
+    def by_choice(self) -> np.ndarray:
+        """[groups, stations + 1] The cheapest route through each station, and then without a stop, in $."""
+        return self.graph.traffic.weight[:, None] * np.column_stack(
+            [self.graph.by_station(self.via), self.direct]
+        )
 
     def route(self, group: int, site: int | None = None) -> Route:
-        """The group's cheapest route, or its cheapest through one site."""
+        """The group's cheapest route, or its cheapest through one site, which is none for -1."""
         graph, trees = self.graph, self.trees(self.graph.traffic.weight[group])
         origin, destination = graph.origin[group], graph.destination[group]
-        if not graph.traffic.electric[group]:
+        if site == -1 or (site is None and self.direct[group] <= self.cost[group]):
             return Route(int(group), -1, tuple(trees.path(origin, destination)))
         site = int(np.argmin(self.via[group])) if site is None else site
         along = [int(graph.link[site])] if graph.link[site] >= 0 else []
         links = trees.path(origin, graph.entry[site]) + along
         start = graph.exit[site]
-        home = graph.home[group]
-        by_home = trees.between(start, home) + trees.between(origin, destination)
-        if by_home < trees.between(start, destination):
-            links, start = links + trees.path(start, home), origin
+        if self.ways[1, group, site] < self.ways[0, group, site]:
+            links, start = links + trees.path(start, graph.home[group]), origin
         return Route(int(group), int(graph.station[site]), tuple(links + trees.path(start, destination)))
 
     def through_every_site(self) -> list[Route]:
-        """For each group of EVs, the cheapest route through each site that it can use."""
-        return [self.route(group, site) for group, site in np.argwhere(np.isfinite(self.via))]
+        """For each group, the cheapest route through each site that it can use, and through none."""
+        costs = np.column_stack([self.direct, self.via])
+        return [self.route(group, site - 1) for group, site in np.argwhere(np.isfinite(costs))]

@@ -22,7 +22,7 @@ FAR = 1e4
 Part = TypeVar("Part")
 
 _OWN = "renewable_mw fixed_mw min_elastic_mw max_elastic_mw reactive_mvar max_buy_mw max_sell_mw"
-_AMOUNTS = "elastic_mw shared_mw curtailed_mw reactive_mvar charging_mw"
+_AMOUNTS = "elastic_mw shared_mw curtailed_mw reactive_mvar charging_mw output_mw"
 
 
 def program_unit(power: Power) -> float:

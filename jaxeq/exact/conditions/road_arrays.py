@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxeq.case import Case
-from jaxeq.equilibrium import Routes
+from jaxeq.driver_classes import with_defaults
 from jaxeq.exact.programs.program import gather
 
 VEHICLES = 1e3
@@ -50,28 +50,44 @@ class Delay:
         return self.base[element] + self.growth[element] * load ** self.power[element]
 
 
-class Traffic:
-    """The road side of a case. A *group* is the gasoline drivers, or the EVs, of one pair."""
+def class_demand(case: Case) -> np.ndarray:
+    """[classes, pairs] The trips of a single period. A fuel with no class has one, after the others."""
+    roads, share = case.roads, case.drivers.ev_share
+    shares = [each.share * (share if each.electric else 1 - share) for each in with_defaults(case.classes)]
+    return np.outer(shares, roads.trips.flow * roads.demand_scale / VEHICLES)
 
-    def __init__(self, case: Case) -> None:
-        self.case = case
+
+class Traffic:
+    """The road side of a single period. A *group* is the drivers of one class and pair.
+
+    Within a day, `present` says which groups any period has, and `most` how many of each can travel in this
+    one. Both are [classes, pairs].
+    """
+
+    def __init__(self, case: Case, present: np.ndarray | None = None, most: np.ndarray | None = None) -> None:
+        self.case, self.classes = case, with_defaults(case.classes)
         roads, drivers = case.roads, case.drivers
         self.links, self.stations = len(roads.network.tail), len(case.stations)
         self.elements = self.links + self.stations
         self.per_minute = drivers.value_of_time / 60
-        self.charge_kwh = drivers.charge_kwh
         self.owner, self.station_link = case.station_owners(), case.station_links()
-        self.station_load = gather(self.owner, len(case.prosumers), drivers.charge_kwh)
+        self.supplier = gather(self.owner, len(case.prosumers))
         self.station_capacity = np.array([s.capacity for s in case.stations], dtype=float) / VEHICLES
+        self.markup = np.array([s.markup for s in case.stations], dtype=float)
         self.toll = np.zeros(self.links) if roads.link_toll is None else np.asarray(roads.link_toll, float)
 
-        pairs, trips = len(roads.trips.flow), roads.trips.flow * roads.demand_scale / VEHICLES
-        demand = np.concatenate([trips * (1 - drivers.ev_share), trips * drivers.ev_share])
-        present = np.flatnonzero(demand > 0)
-        self.groups, self.demand = len(present), demand[present]
-        self.pair, self.electric = np.tile(np.arange(pairs), 2)[present], present >= pairs
-        self.weight = np.append(np.ones(pairs), case.time_weights())[present]
-        self.flow_scale = float(self.demand.sum()) or 1.0
+        self.class_charges = self.each_class("charges") > 0
+        self.class_kwh = self.class_charges * self.each_class("charge_kwh", drivers.charge_kwh)
+        self.class_elsewhere = self.class_kwh * self.each_class("elsewhere_price")  # $ a vehicle
+        demand = class_demand(case)
+        self.kind, self.pair = kind, pair = np.nonzero(demand > 0 if present is None else present)
+        self.groups, self.demand = len(kind), demand[kind, pair]
+        self.most = self.demand if most is None else most[kind, pair]
+        self.stops, self.passes = self.class_charges[kind], self.each_class("needs_a_station")[kind] == 0
+        self.kwh, self.elsewhere = self.class_kwh[kind], self.class_elsewhere[kind]
+        self.weight = self.each_class("value_of_time", drivers.value_of_time)[kind] / drivers.value_of_time
+        self.weight *= np.where(self.each_class("electric")[kind] > 0, case.time_weights()[pair], 1.0)
+        self.flow_scale = float(self.most.sum()) or 1.0
         self.delay = self._delay()
         # Programs leave out a capacity that all the trips together would come nowhere near.
         reachable = self.station_capacity <= _ROOMY * self.flow_scale
@@ -79,6 +95,19 @@ class Traffic:
             np.full(self.links, np.inf), np.where(reachable, self.station_capacity, np.inf)
         )
         self.flow_unit = np.minimum(self.delay.capacity, _ROOMY * self.flow_scale)  # [elements]
+
+    def each_class(self, name: str, default: float = 0.0) -> np.ndarray:
+        """[classes] A field or property of each."""
+        values = [getattr(each, name) for each in self.classes]
+        return np.array([default if value is None else value for value in values], dtype=float)
+
+    def charging_mw(self, charges: np.ndarray) -> np.ndarray:
+        """[prosumers] (12), for `charges` as `RouteSet.charges` gives them."""
+        return self.supplier @ (self.class_kwh @ charges[:, :-1])
+
+    def fees(self, charges: np.ndarray) -> float:
+        """The markups, and the payments for charging elsewhere, in $1,000."""
+        return float(self.class_kwh @ charges[:, :-1] @ self.markup + self.class_elsewhere @ charges[:, -1])
 
     def _delay(self) -> Delay:
         roads, stations = self.case.roads, self.case.stations
@@ -113,14 +142,24 @@ class Traffic:
         trips, pair = self.case.roads.trips, self.pair[group]
         names = self.case.roads.network.node_names or {}
         origin, destination = (names.get(int(n), n) for n in (trips.origin[pair], trips.destination[pair]))
-        return f"the {'EVs' if self.electric[group] else 'gasoline drivers'} from {origin} to {destination}"
+        return f"{self.class_name(self.kind[group])} from {origin} to {destination}"
+
+    def class_name(self, kind: int) -> str:
+        """The drivers of the class at this position."""
+        if kind < len(self.case.classes):
+            return f"the drivers of class {self.classes[kind].name}"
+        return "the EVs" if self.classes[kind].electric else "the gasoline drivers"
+
+    def choice_name(self, choice: int) -> str:
+        """A station, or after the last of them, no stop."""
+        return self.element_name(self.links + choice) if choice < self.stations else "no station"
 
 
 class Route(NamedTuple):
     """One way for a group to travel."""
 
     group: int
-    station: int  # -1 for gasoline drivers
+    station: int  # -1 for drivers who do not stop
     links: tuple[int, ...]
 
 
@@ -139,8 +178,11 @@ class RouteSet:
         entries = np.append(link, traffic.links + self.station[electric]), np.append(route, electric)
         self.usage = sparse.csr_array((np.ones(len(entries[0])), entries), (traffic.elements, self.size))
         self.members = gather(self.group, traffic.groups)
-        self.load = traffic.station_load @ self.usage[traffic.links :]  # [prosumers, routes] kWh
-        self.toll = traffic.toll @ self.usage[: traffic.links]
+        kwh = traffic.kwh[self.group]
+        self.load = traffic.supplier @ (self.usage[traffic.links :] * kwh)  # [prosumers, routes] kWh
+        markup = kwh * np.append(traffic.markup, 0.0)[self.station]
+        charge = np.where(self.station >= 0, markup, traffic.elsewhere[self.group])
+        self.toll = traffic.toll @ self.usage[: traffic.links] + charge  # $ that no price changes
 
     def costs(self, waits: np.ndarray, prices: np.ndarray) -> np.ndarray:
         """[routes] (8) and (9), over α."""
@@ -156,14 +198,9 @@ class RouteSet:
         np.minimum.at(least, self.group, values)
         return least
 
-    def export(self, flows: np.ndarray) -> Routes:
-        """The routes that carry flow, as results hold them."""
-        used = np.flatnonzero(flows > 0)
-        links = [self.routes[k].links for k in used]
-        return Routes(
-            pair=self.traffic.pair[self.group[used]],
-            station=self.station[used],
-            flow=flows[used] * VEHICLES,
-            starts=np.cumsum([0, *map(len, links)]),
-            links=np.array([link for route in links for link in route], dtype=int),
-        )
+    def charges(self, flows: np.ndarray) -> np.ndarray:
+        """[classes, stations + 1] The flow that charges at each station, and then elsewhere."""
+        traffic = self.traffic
+        charges = np.zeros((len(traffic.classes), traffic.stations + 1))
+        np.add.at(charges, (traffic.kind[self.group], self.station), flows * traffic.stops[self.group])
+        return charges

@@ -1,5 +1,6 @@
 """Say in words why a case has no feasible point."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -8,76 +9,154 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxeq.case import Case
-from jaxeq.errors import InputError
+from jaxeq.checks import listing
+from jaxeq.errors import InputError, JaxeqWarning
 from jaxeq.exact.conditions.branch_flow import Power
-from jaxeq.exact.conditions.paths import Graph, Search
+from jaxeq.exact.conditions.day import Day
+from jaxeq.exact.conditions.paths import Search
 from jaxeq.exact.conditions.road_arrays import VEHICLES, Traffic
-from jaxeq.exact.infeasibility.violations import Charging, Strain, least_overflow, least_strain
+from jaxeq.exact.infeasibility.charging import Charging
+from jaxeq.exact.infeasibility.violations import Strain, least_strain
 from jaxeq.exact.programs.clock import NoAnswer
 
 _NOTICED = 1e-6  # smaller violations are rounding, in p.u. or as a share of the case's power or of its EVs
 _NAMED = 5  # of one kind; the rest are counted
+# Lines, added over the periods. Beyond the first count, periods are tried alone before the whole day.
+_QUICK_LINES, _MOST_LINES = 1000, 25_000
+
+_Reasons = dict[tuple[int, ...], list[str]]
+"""By the periods that they concern."""
 
 
 def explain_infeasibility(case: Case, charging_mw: ArrayLike | None = None) -> list[str]:
     """Which limits cannot be met, by name and by how much. Empty if the case is feasible.
 
     Widening all the limits named, by the amounts given, is one smallest way to make the case feasible.
-    With `charging_mw`, [prosumers], the question is about the market alone at those loads.
+    With `charging_mw`, [prosumers] or [periods, prosumers], the question is about the market alone at those
+    loads.
     """
-    power = Power(case)
+    day = Day(case)
+    loads = None if charging_mw is None else _loads(day, charging_mw)
+    open_to = np.isfinite(Search.free_flow(day.graphs[0]).by_choice()) if loads is None else np.zeros(0)
+    if loads is None and not open_to.any(axis=1).all():
+        return _stranded(day, open_to.sum(axis=1) == 0)
+    modelled = day if day.program_unit == 1 else Day(case, day.program_unit)
+
+    def examine(stretch: range) -> _Reasons:
+        if loads is not None:
+            return _market(day, modelled, stretch, loads[stretch])
+        charging = Charging(day, open_to, stretch)
+        crowded, market = (
+            _crowded(stretch, charging, day.shifts),
+            _market(day, modelled, stretch, charging),
+        )
+        return {key: crowded.get(key, []) + market.get(key, []) for key in sorted(crowded | market)}
+
     try:
-        if charging_mw is None:
-            return _coupled(power, Graph(Traffic(case)))
-        return _market(power, _loads(power, charging_mw), np.zeros(0))
+        return _over_the_day(day, examine, day.plant.ties_periods or (loads is None and day.shifts))
     except NoAnswer:
         return ["The search for the cause failed numerically. Check the case for extreme values."]
 
 
-def _loads(power: Power, charging_mw: ArrayLike) -> np.ndarray:
-    loads = np.asarray(charging_mw, dtype=float)
-    if loads.shape != (power.prosumers,) or not np.isfinite(loads).all():
-        raise InputError(f"charging_mw needs {power.prosumers} finite numbers, one for each prosumer.")
-    return loads
-
-
-def _coupled(power: Power, graph: Graph) -> list[str]:
-    traffic, search = graph.traffic, Search.free_flow(graph)
-    if np.isinf(search.cost).any():
-        return _list(
-            np.isinf(search.cost) * traffic.demand / traffic.demand.min(),
-            "groups of drivers have no route",
-            lambda g: (
-                f"No route {'through a station ' * int(traffic.electric[g])}exists for "
-                f"{traffic.group_name(g)} ({traffic.demand[g] * VEHICLES:.4g} veh/h)."
-            ),
+def _over_the_day(day: Day, examine: Callable[[range], _Reasons], tied: bool) -> list[str]:
+    """A period that fails alone, with all the help that others could give, fails in the day too."""
+    size, found = day.periods * day.powers[0].lines, _Reasons()
+    for t in range(day.periods) if size > _QUICK_LINES or not tied else ():
+        found |= examine(range(t, t + 1))
+        if len(found) == _NAMED and size > _QUICK_LINES and t + 1 < day.periods:
+            return [*_in_words(day, found), "Later periods were not examined."]
+    if tied and not found and size > _MOST_LINES:
+        message = (
+            "Each period is feasible alone. The day is too long to examine as a whole: try a part of it."
         )
-    charging, capacity, reasons = Charging(graph, search), traffic.station_capacity, []
-    if len(charging.demand):
-        overflow, crowded = least_overflow(charging)
-        short = overflow * VEHICLES
-        if overflow > _NOTICED * charging.demand.sum():
-            names = ", ".join(traffic.case.stations[c].name for c in np.flatnonzero(crowded))
-            room = capacity[crowded].sum() * VEHICLES
-            reasons.append(
-                f"The station capacity of {names} is {short:.4g} veh/h too small: {room + short:.6g} EVs an "
+        warnings.warn(message, JaxeqWarning, stacklevel=3)
+    elif tied and not found:
+        found = examine(range(day.periods))
+    return _in_words(day, found)
+
+
+def _in_words(day: Day, found: _Reasons) -> list[str]:
+    def names(periods: list[int] | tuple[int, ...]) -> str:
+        return f"period{'s' * (len(periods) > 1)} {listing([f'`{day.labels[t]}`' for t in periods])}"
+
+    reasons, rest = list[str](), list[int]()
+    for key, words in found.items():
+        if len(reasons) < _NAMED:
+            reasons += [f"In the {names(key)}: " * day.daily + reason for reason in words]
+        else:
+            rest += key
+    return reasons + [f"Limits are broken in the {names(sorted(set(rest)))} too."] * bool(rest)
+
+
+def _loads(day: Day, charging_mw: ArrayLike) -> np.ndarray:
+    loads, count = np.asarray(charging_mw, dtype=float), len(day.case.prosumers)
+    if loads.shape not in [(count,), (day.periods, count)][: 1 + day.daily] or not np.isfinite(loads).all():
+        rows = f", or {day.periods} rows of them" * day.daily
+        raise InputError(f"charging_mw needs {count} finite numbers, one for each prosumer{rows}.")
+    return np.broadcast_to(loads, (day.periods, count))
+
+
+def _stranded(day: Day, stranded: np.ndarray) -> list[str]:
+    traffic, demand = day.traffics[0], day.demand.max(axis=0)
+
+    def describe(g: int) -> str:
+        who, reach = (
+            f"{traffic.group_name(g)} ({demand[g] * VEHICLES:.4g} veh/h)",
+            traffic.classes[traffic.kind[g]].reach,
+        )
+        if traffic.passes[g] or np.isinf(reach):
+            return f"No route {'through a station ' * (not traffic.passes[g])}exists for {who}."
+        return (
+            f"No route through a station within their `reach` of {reach:g} exists for {who}. "
+            "Raise it, or give the class an `elsewhere_price`."
+        )
+
+    return _list(stranded * demand / demand.min(), "groups of drivers have no route", describe)
+
+
+def _crowded(stretch: range, charging: Charging, shifts: bool) -> _Reasons:
+    """The stations that are too small whatever the power. They are widened, for other reasons to show."""
+    if not len(charging.demand):
+        return {}
+    (over, crowded), stations, found = (
+        charging.least_overflow(),
+        charging.traffics[0].case.stations,
+        _Reasons(),
+    )
+    periods = np.flatnonzero(crowded.any(axis=1))
+    for rows in [periods] if shifts else periods[:, None]:
+        if (short := over[rows].sum()) > _NOTICED * charging.demand.sum() / len(stretch):
+            names = ", ".join(stations[c].name for c in np.flatnonzero(crowded[rows].any(axis=0)))
+            room = (charging.capacity * crowded)[rows].sum() * VEHICLES
+            found[tuple(stretch[k] for k in rows)] = [
+                f"The station capacity of {names} is {short * VEHICLES:.4g} veh/h too small"
+                f"{', added over these periods' * (len(rows) > 1)}: {room + short * VEHICLES:.6g} EVs an "
                 f"hour can charge nowhere else, and there is room for {room:.6g}."
-            )
-            capacity = np.where(crowded, capacity + overflow, capacity)
-    return reasons + _market(power, charging, capacity)
+            ]
+            charging.capacity[rows] += short * crowded[rows]
+    return found
 
 
-def _market(power: Power, loads: Charging | np.ndarray, capacity: np.ndarray) -> list[str]:
-    strain = least_strain(power, loads, capacity, unserved=False, insist=False)
-    if strain is None:
-        lifted = least_strain(power, loads, capacity, unserved=True, insist=True)
-        if lifted is not None and (reasons := _unserved(power, lifted)):
-            return reasons
-        strain = least_strain(power, loads, capacity, unserved=False, insist=True)
-    if strain is None:
-        return ["The load is at the very edge of what the lines can carry, whatever the limits."]
-    stations = _stations(loads.traffic, strain, capacity) if isinstance(loads, Charging) else []
-    return _network(power, strain) + _trade(power, strain) + stations
+def _market(day: Day, modelled: Day, stretch: range, loads: Charging | np.ndarray) -> _Reasons:
+    def by_period(strains: list[Strain], reasons: Callable[[int, Power, Strain], list[str]]) -> _Reasons:
+        found = {(t,): reasons(k, day.powers[t], strains[k]) for k, t in enumerate(stretch)}
+        return {key: words for key, words in found.items() if words}
+
+    def broken(k: int, power: Power, strain: Strain) -> list[str]:
+        full = _stations(loads.traffics[k], strain, loads.capacity[k]) if isinstance(loads, Charging) else []
+        return _network(power, strain) + _trade(power, strain) + full
+
+    strains = least_strain(modelled, stretch, loads, unserved=False, insist=False)
+    if strains is None:
+        lifted = least_strain(modelled, stretch, loads, unserved=True, insist=True)
+        if lifted is not None and (found := by_period(lifted, lambda _, *state: _unserved(*state))):
+            return found
+        strains = least_strain(modelled, stretch, loads, unserved=False, insist=True)
+    if strains is None:
+        return {
+            tuple(stretch): ["The load is at the very edge of what the lines can carry, whatever the limits."]
+        }
+    return by_period(strains, broken)
 
 
 def _list(sizes: np.ndarray, others: str, describe: Callable[[int], str], named: int = _NAMED) -> list[str]:

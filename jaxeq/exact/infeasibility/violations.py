@@ -7,12 +7,13 @@ import numpy as np
 from jaxeq.equilibrium import Status
 from jaxeq.exact.conditions.branch_flow import Flow, Power
 from jaxeq.exact.conditions.cones import add_cuts, add_tangents
+from jaxeq.exact.conditions.day import Day
 from jaxeq.exact.conditions.market_program import market_program, read_flow
-from jaxeq.exact.conditions.paths import Graph, Search
-from jaxeq.exact.conditions.resizing import program_unit, resized, resized_flow, within_reach
-from jaxeq.exact.programs.clock import Clock, NoAnswer
-from jaxeq.exact.programs.lp import GrowingLp, solve_lp
-from jaxeq.exact.programs.program import Program, gather
+from jaxeq.exact.conditions.resizing import FAR, resized_flow, within_reach
+from jaxeq.exact.infeasibility.charging import Charging
+from jaxeq.exact.programs.clock import NoAnswer
+from jaxeq.exact.programs.lp import GrowingLp
+from jaxeq.exact.programs.program import Program
 
 _MAX_ROUNDS = 100
 _COLLAPSE = 0.3**2  # no feeder runs below this squared voltage, whatever its limits
@@ -22,30 +23,9 @@ _ROUNDING = 1e-7  # MVA², above the solver's own tolerance
 _LOSSES = 1e-4  # the weight of losses, which picks the real power flow among equally good points
 
 
-class Charging:
-    """Where EVs can charge. Groups that reach the same stations count as one pool."""
-
-    def __init__(self, graph: Graph, search: Search) -> None:
-        self.traffic = traffic = graph.traffic
-        electric = traffic.electric
-        reach = np.isfinite(search.via[electric]) @ gather(graph.station, traffic.stations).T > 0
-        patterns, pool = np.unique(reach, axis=0, return_inverse=True)
-        self.demand = np.bincount(pool.ravel(), traffic.demand[electric], len(patterns))
-        self.pool, self.station = np.nonzero(patterns)
-
-    def add(self, program: Program, capacity: np.ndarray, unit: float) -> np.ndarray:
-        """Share the pools among their stations, and return the columns of the stations' flows over `unit`."""
-        capacity = np.where(np.isfinite(self.traffic.limit[self.traffic.links :]), capacity / unit, np.inf)
-        sent = program.variables("pool_flow", len(self.pool), lower=0.0)
-        served = program.variables("station_flow", len(capacity), 0.0, capacity)
-        program.equate("demand", [(gather(self.pool, len(self.demand)), sent)], self.demand / unit)
-        program.equate("station_flow", [(gather(self.station, len(capacity)), sent), (-1.0, served)])
-        return served
-
-
 @dataclass(frozen=True)
 class Strain:
-    """A point that breaks the limits as little as possible."""
+    """One period of a point that breaks the limits as little as possible."""
 
     program: Program
     values: np.ndarray
@@ -69,55 +49,68 @@ def soften(program: Program, name: str, unit: np.ndarray | float, chosen: np.nda
     program.lower[picked], program.upper[picked] = np.where(program.lower[picked] < 0, -np.inf, 0.0), np.inf
 
 
-def least_overflow(charging: Charging) -> tuple[float, np.ndarray]:
-    """The flow of EVs that finds no room, and [stations] those that it is confined to."""
-    program, capacity = Program(), charging.traffic.station_capacity
-    unit = float(charging.demand.sum())
-    served = charging.add(program, capacity, unit)
-    soften(program, "station_flow", 1.0)
-    solution = solve_lp(program, Clock())
-    assert solution is not None  # every pool has a station, and every capacity gives way
-    over = np.maximum(solution.values[served] - capacity / unit, 0.0)
-    sent, crowded = solution.values[program.columns["pool_flow"]] > 1e-12, over > 1e-12
-    for _ in capacity:  # add the alternatives of everyone at a crowded station: they are full too
-        confined = np.isin(charging.pool, charging.pool[sent & crowded[charging.station]])
-        crowded[charging.station[confined]] = True
-    return unit * float(over.sum()), crowded
-
-
 def least_strain(
-    power: Power, loads: Charging | np.ndarray, capacity: np.ndarray, *, unserved: bool, insist: bool
-) -> Strain | None:
+    day: Day, stretch: range, loads: Charging | np.ndarray, *, unserved: bool, insist: bool
+) -> list[Strain] | None:
     """Minimise the relative violations of all limits, or with `unserved` the load lost when all are lifted.
 
-    None if no point is found. Only with `insist` does that show that there is none.
+    `day` is in the unit of its programs, and `loads` in the case's own. A stretch that is not the whole day
+    has any help that other periods might give. None if no point is found, which only with `insist` shows that
+    there is none.
     """
-    size = program_unit(power)
-    power = within_reach(Power(resized(power.case, 1 / size)))
-    program = _soft_program(power, loads, capacity, unserved, size)
-    add_tangents(program, power, [(np.zeros(0, dtype=int), np.zeros(0))] * 2)
-    solver, before = GrowingLp(program), 0.0
+    size, whole = day.plant.unit, Program()
+    powers = [within_reach(day.powers[t]) for t in stretch]
+    programs = [_soft_program(power, loads, k, unserved, size) for k, power in enumerate(powers)]
+    parts = [whole.include(program).columns for program in programs]
+    if isinstance(loads, Charging):
+        loads.add_loads(whole, size)
+    _add_help(whole, day, stretch, visitors=isinstance(loads, Charging))
+    solver, before = GrowingLp(whole), 0.0
     for count in range(_MAX_ROUNDS):
-        values = solver.solve(insist)
-        if values is None:
+        if (values := solver.solve(insist)) is None:
             return None
-        flow = read_flow(program, values)
-        violation = float(program.cost @ values)
-        cut = _worth_cutting(power, flow, violation)
+        flows = [read_flow(program, values[part]) for program, part in zip(programs, parts, strict=True)]
+        violation = float(whole.cost @ values)
+        cuts = [_worth_cutting(power, flow, violation) for power, flow in zip(powers, flows, strict=True)]
         # Lost load is reported as "at least", so it need not wait for every line's cone.
-        missing = np.maximum(-power.cone_slack(flow), 0.0).sum() / power.power_scale
+        missing = np.sum(list(map(_missing_losses, powers, flows)))
         settled = unserved and max(violation - before, missing / 10) < _RELATIVE * violation
-        if settled or not len(cut):
-            return Strain(program, values, resized_flow(flow, size), size)
+        if settled or not any(map(len, cuts)):
+            each = zip(programs, parts, flows, strict=True)
+            return [
+                Strain(program, values[part], resized_flow(flow, size), size) for program, part, flow in each
+            ]
         before = violation
-        add_cuts(program, power, [(cut, slope[cut]) for slope in power.slopes(flow)], f"cut{count}")
+        for k, cut in enumerate(cuts):
+            columns = {name: parts[k].start + block for name, block in programs[k].columns.items()}
+            tangents = [(cut, slope[cut]) for slope in powers[k].slopes(flows[k])]
+            add_cuts(whole, columns, powers[k], tangents, f"cut{count}_{k}")
     raise NoAnswer(Status.ITERATION_LIMIT)
+
+
+def _add_help(program: Program, day: Day, stretch: range, visitors: bool) -> None:
+    """The generators and batteries, and for part of a day the load of EVs that might shift into it."""
+    if len(stretch) == day.periods:
+        units = day.plant.linear(FAR * day.power_scale)
+        units.cost[:] = 0.0
+        day.plant.supply(program, program.include(units, "unit_").columns.start)
+        return
+    least, most = (bound[stretch] for bound in day.plant.output_range())
+    for row, traffic in zip(least, (day.traffics[t] for t in stretch), strict=True):
+        row -= visitors * (traffic.kwh @ (traffic.most - traffic.demand)) * (traffic.supplier.sum(axis=1) > 0)
+    output = program.variables("output_mw", least.size, least.ravel(), most.ravel())
+    program.extend(program.rows["prosumer_balance"], [(1.0, output)])
+
+
+def _missing_losses(power: Power, flow: Flow) -> np.ndarray:
+    """[lines] How far each lies outside its cone, in the typical power."""
+    return np.maximum(-power.cone_slack(flow), 0.0) / power.power_scale
 
 
 def _worth_cutting(power: Power, flow: Flow, violation: float) -> np.ndarray:
     """The lines whose missing losses, or hidden overload, matter beside the violation found so far."""
     allowed = max(_EXACT, _RELATIVE * min(violation, 1.0))
-    missing = np.maximum(-power.cone_slack(flow), 0.0) / power.power_scale
+    missing = _missing_losses(power, flow)
     seen = np.maximum(flow.squared_current, power.rating**2)
     hidden = power.true_current(flow) > seen * (1 + allowed) + _ROUNDING
     lossy = (missing > allowed / max(power.lines, 1)) & (missing.sum() > allowed)
@@ -125,19 +118,17 @@ def _worth_cutting(power: Power, flow: Flow, violation: float) -> np.ndarray:
 
 
 def _soft_program(
-    power: Power, loads: Charging | np.ndarray, capacity: np.ndarray, unserved: bool, size: float
+    power: Power, loads: Charging | np.ndarray, period: int, unserved: bool, size: float
 ) -> Program:
-    """`power` is in units of `size` MW already. The loads and capacities are not."""
+    """`power` is in units of `size` MW already. The loads, of which this is one period, are not."""
     program, unit, terms = market_program(power, unserved), power.power_scale, power.case.substation
     columns = program.columns
     if isinstance(loads, Charging):
-        served = loads.add(program, capacity, size)
-        program.equate(
-            "charging_load", [(loads.traffic.station_load, served), (-1.0, columns["charging_mw"])]
-        )
-        soften(program, "station_flow", loads.traffic.flow_unit[loads.traffic.links :] / size)
+        traffic = loads.traffics[period]
+        loads.add_stations(program, period, size)
+        soften(program, "station_flow", traffic.flow_unit[traffic.links :] / size)
     else:
-        program.lower[columns["charging_mw"]] = program.upper[columns["charging_mw"]] = loads / size
+        program.lower[columns["charging_mw"]] = program.upper[columns["charging_mw"]] = loads[period] / size
     inner = ~power.feeder.slack
     soften(program, "squared_voltage", 0.2, inner)
     voltage = columns["squared_voltage"][inner]
@@ -155,4 +146,5 @@ def _soft_program(
         for name in ("short_mw", "spare_mw", "short_mvar", "spare_mvar"):
             program.cost[columns[name]] = 1 / unit
     program.cost[columns["squared_current"]] = _LOSSES * power.impedance / unit
+    add_tangents(program, power, [(np.zeros(0, dtype=int), np.zeros(0))] * 2)
     return program

@@ -37,8 +37,8 @@ def _bound_remainder(program: Program, dual: Dual, drivers: Drivers, share: np.n
 def most_load(drivers: Drivers) -> np.ndarray:
     """[prosumers] The largest charging load that the model allows."""
     traffic = drivers.game.traffic
-    every_ev = traffic.charge_kwh * traffic.demand[traffic.electric].sum()
-    return np.minimum(traffic.station_load @ drivers.ranges.knots[traffic.links :, -1], every_ev)
+    served = traffic.supplier @ drivers.ranges.knots[traffic.links :, -1]
+    return np.minimum(traffic.class_kwh.max() * served, traffic.kwh @ traffic.demand)
 
 
 class Envelope:

@@ -14,12 +14,14 @@ import numpy as np
 from jaxeq.equilibrium import Status
 from jaxeq.exact.conditions import cones
 from jaxeq.exact.conditions.branch_flow import Flow, Power
+from jaxeq.exact.conditions.day import Day
 from jaxeq.exact.conditions.market_program import Dispatch, add_utilities, market_program, read_dispatch
 from jaxeq.exact.conditions.paths import Graph, Search
+from jaxeq.exact.conditions.resizing import FAR
 from jaxeq.exact.conditions.road_arrays import Delay, RouteSet, Traffic
 from jaxeq.exact.programs.clock import Clock, NoAnswer
 from jaxeq.exact.programs.knots import RATIO, Pieces, around, offsets, spanning
-from jaxeq.exact.programs.lp import solve_lp
+from jaxeq.exact.programs.lp import Solution, solve_lp
 from jaxeq.exact.programs.program import Program, gather
 
 _MAX_ROUNDS = 80
@@ -31,7 +33,7 @@ _PRUNE = 0.1  # unused routes that cost this share more than the cheapest are dr
 
 @dataclass(frozen=True)
 class Point:
-    """Everything that the players choose, with the prices and queues."""
+    """Everything that the players choose in one period, with the prices and queues."""
 
     dispatch: Dispatch
     routes: RouteSet
@@ -49,8 +51,28 @@ class Point:
 
 
 @dataclass(frozen=True)
+class Plan:
+    """A point of each period, and what the generators and batteries do."""
+
+    points: list[Point]
+    units: np.ndarray  # [columns of the plant]
+
+
+def with_output(day: Day, points: list[Point], units: np.ndarray) -> Plan:
+    """The plan in which each period's market has these units' output."""
+    pairs = zip(points, day.plant.output_mw(units), strict=True)
+    return Plan([replace(p, dispatch=replace(p.dispatch, output_mw=mw)) for p, mw in pairs], units)
+
+
+def plant_program(day: Day, centre: np.ndarray, resolution: float) -> Program:
+    """The units as a linear program, with the pieces of their costs finest at `centre`."""
+    knots = around(centre, np.full(len(centre), day.power_scale), offsets(resolution, _REACH))
+    return day.plant.linear(FAR * day.power_scale, knots)
+
+
+@dataclass(frozen=True)
 class Game:
-    """A case, and how finely its curves are followed."""
+    """One period, and how finely its curves are followed."""
 
     power: Power
     graph: Graph
@@ -67,7 +89,7 @@ class Game:
     @property
     def price_factor(self) -> float:
         """β, midway between the EVs' extreme 1 / α. With one time weight it is their 1 / α."""
-        factors = 1 / self.traffic.weight[self.traffic.electric]
+        factors = 1 / self.traffic.weight[self.traffic.stops]
         return float(factors.min() + factors.max()) / 2 if len(factors) else 1.0
 
     def market(self, centre: Dispatch, relaxed: bool = False) -> Program:
@@ -98,26 +120,26 @@ class Game:
         return spanning(knots, np.zeros(len(top)), top)
 
 
-def find_candidate(game: Game, clock: Clock, start: Point | None = None) -> Point:
-    """Run rounds until the point rests, or until their cap: the caller judges the point by its residuals."""
-    point = start or _empty_point(game)
-    resolution = game.resolution if start else max(_FIRST_RESOLUTION, game.resolution)
+def find_candidate(day: Day, games: list[Game], clock: Clock, start: Plan | None = None) -> Plan:
+    """Run rounds until the plan rests, or until their cap: the caller judges it by its residuals."""
+    plan, finest = start or Plan(list(map(_empty_point, games)), day.plant.program.lower), games[0].resolution
+    resolution = finest if start else max(_FIRST_RESOLUTION, finest)
     for count in range(1, _MAX_ROUNDS + 1):
-        current = replace(game, resolution=resolution)
-        routes = _next_routes(current, point)
-        found = _minimise(current, point, routes, clock)
+        current = [replace(game, resolution=resolution) for game in games]
+        routes = list(map(_next_routes, current, plan.points))
+        found = _minimise(day, current, plan, routes, clock)
         if found is None:
-            search = Search(game.graph, point.waits(game.delay), point.dispatch.prices)
-            routes = RouteSet(game.traffic, dict.fromkeys(routes.routes + search.through_every_site()))
-            found = _minimise(current, point, routes, clock, relaxed=True)
+            routes = list(map(_through_every_site, games, plan.points, routes))
+            found = _minimise(day, current, plan, routes, clock, relaxed=True)
         if found is None:
             raise NoAnswer(Status.INFEASIBLE)
-        step, point = _step(game, point, found), found
-        clock.say(f"linear program {count}: {routes.size} routes, step {step:.1e}")
-        if resolution == game.resolution and step <= 2 * resolution:
+        moved = np.abs(found.units - plan.units)[day.plant.curvature > 0] / day.power_scale
+        step, plan = max(*map(_step, games, plan.points, found.points), moved.max(initial=0.0)), found
+        clock.say(f"linear program {count}: {sum(each.size for each in routes)} routes, step {step:.1e}")
+        if resolution == finest and step <= 2 * resolution:
             break
-        resolution = max(resolution / RATIO, game.resolution)
-    return point
+        resolution = max(resolution / RATIO, finest)
+    return plan
 
 
 def _empty_point(game: Game) -> Point:
@@ -141,7 +163,26 @@ def _next_routes(game: Game, point: Point) -> RouteSet:
     return RouteSet(game.traffic, dict.fromkeys(chosen))
 
 
-def _minimise(game: Game, last: Point, routes: RouteSet, clock: Clock, relaxed: bool = False) -> Point | None:
+def _through_every_site(game: Game, point: Point, routes: RouteSet) -> RouteSet:
+    search = Search(game.graph, point.waits(game.delay), point.dispatch.prices)
+    return RouteSet(game.traffic, dict.fromkeys(routes.routes + search.through_every_site()))
+
+
+def _minimise(
+    day: Day, games: list[Game], last: Plan, routes: list[RouteSet], clock: Clock, relaxed: bool = False
+) -> Plan | None:
+    whole = Program()
+    programs = [_period_program(*each, relaxed) for each in zip(games, last.points, routes, strict=True)]
+    parts = [whole.include(program) for program in programs]
+    first = whole.include(plant_program(day, last.units, games[0].resolution), "unit_").columns.start
+    day.plant.supply(whole, first)
+    if (solution := solve_lp(whole, clock)) is None:
+        return None
+    points = list(map(_read_point, games, routes, programs, map(solution.of, parts)))
+    return with_output(day, points, solution.values[first : first + len(last.units)])
+
+
+def _period_program(game: Game, last: Point, routes: RouteSet, relaxed: bool) -> Program:
     traffic, factor = game.traffic, game.price_factor
     program = game.market(last.dispatch, relaxed)
     payment = (last.dispatch.prices @ routes.load) * (1 / routes.weight - factor)
@@ -152,13 +193,13 @@ def _minimise(game: Game, last: Point, routes: RouteSet, clock: Clock, relaxed: 
     filled = program.variables("flow_piece", len(delays), 0.0, pieces.width, delays / factor)
     program.equate("demand", [(routes.members, flow)], traffic.demand)
     program.equate("charging_load", [(routes.load, flow), (-1.0, program.columns["charging_mw"])])
-    carried = program.equate(
-        "element_flow", [(gather(pieces.owner, traffic.elements), filled), (-routes.usage, flow)]
-    )
-    solution = solve_lp(program, clock)
-    if solution is None:
-        return None
-    route_flows = np.maximum(solution.values[flow], 0.0)
+    program.equate("element_flow", [(gather(pieces.owner, traffic.elements), filled), (-routes.usage, flow)])
+    return program
+
+
+def _read_point(game: Game, routes: RouteSet, program: Program, solution: Solution) -> Point:
+    traffic, factor, carried = game.traffic, game.price_factor, program.rows["element_flow"]
+    route_flows = np.maximum(solution.values[program.columns["route_flow"]], 0.0)
     flows = routes.usage @ route_flows
     beyond_delay = np.maximum(factor * solution.duals[carried] - game.delay.at(flows), 0.0)
     queues = np.where(flows >= traffic.limit - 1e-9, beyond_delay, 0.0)[traffic.links :]
@@ -181,7 +222,7 @@ def _step(game: Game, old: Point, new: Point) -> float:
     ]
     if game.cone_levels is None:
         changes.append(_line_steps(power, before.flow, after.flow))
-    if len(np.unique(game.traffic.weight[game.traffic.electric])) > 1:
+    if len(np.unique(game.traffic.weight[game.traffic.stops])) > 1:
         changes.append((after.prices - before.prices)[game.traffic.owner] / power.price_scale)
     return max(float(np.abs(change).max(initial=0.0)) for change in changes)
 

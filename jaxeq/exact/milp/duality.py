@@ -21,7 +21,7 @@ class Dual:
 
 
 def add_dual(program: Program) -> Dual:
-    """Add (21b) to a program that holds the market alone, and take its objective away.
+    """Add (21b) to a program that holds a market alone, or the units alone, and take its objective away.
 
     The charging loads D are the market's parameters, so they get no dual constraint.
     """
@@ -35,11 +35,11 @@ def add_dual(program: Program) -> Dual:
 
     program.cost = np.zeros(size)
     free = np.zeros(int(equal.sum()), dtype=int)
-    priced = np.isin(np.flatnonzero(equal), program.rows["prosumer_balance"])
+    priced = np.isin(np.flatnonzero(equal), program.rows.get("prosumer_balance", []))
     free[priced] = program.variables("price", int(priced.sum()))
     free[~priced] = program.variables("equality_multiplier", int((~priced).sum()))
     signed = program.variables("limit_multiplier", len(sides), lower=0.0)
-    chosen = np.setdiff1d(np.arange(size), program.columns["charging_mw"])
+    chosen = np.setdiff1d(np.arange(size), program.columns.get("charging_mw", []))
     terms = [(stacked[equal][:, chosen].T, free), (inequalities[:, chosen].T, signed)]
     program.equate("dual_feasibility", terms, cost[chosen])
 

@@ -1,4 +1,4 @@
-"""The coupled game as one MILP, in each of its three forms."""
+"""One period of the coupled game as a MILP, in each of its three forms."""
 
 from dataclasses import replace
 
@@ -9,9 +9,7 @@ from jaxeq.exact.milp.bilinear import Envelope, minimise_gap
 from jaxeq.exact.milp.candidate import Game, Point
 from jaxeq.exact.milp.duality import add_complementarity, add_dual
 from jaxeq.exact.milp.wardrop import Drivers, Ranges
-from jaxeq.exact.programs.clock import Clock, NoAnswer
 from jaxeq.exact.programs.knots import spanning
-from jaxeq.exact.programs.lp import solve_lp
 
 _HEADROOM = 2.0  # the model's largest flow, over the greater of the candidate's and the capacity
 _LEAST_LEEWAY = 1e-6  # $; clear of the solvers' tolerances
@@ -56,17 +54,11 @@ class Model:
         """Require complementary slackness: benchmark B2."""
         add_complementarity(self.program, self.dual)
 
-    def start(self, clock: Clock) -> np.ndarray | None:
-        """The model's best point under the candidate's integer choices, if one is found."""
-        lower, upper = self.program.lower.copy(), self.program.upper.copy()
+    def fix_choices(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Narrow these bounds to the candidate's integer choices."""
         self.drivers.fix_choices(lower, upper)
         if self.envelope is not None:
             self.envelope.fix_choices(lower, upper)
-        try:
-            solution = solve_lp(self.program, clock, (lower, upper))
-        except NoAnswer:  # SCIP may do better, unless it too is out of time
-            return None
-        return None if solution is None else solution.values
 
     def point(self, values: np.ndarray) -> Point:
         """The players' choices in a solution."""

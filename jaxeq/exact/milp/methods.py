@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 
 from jaxeq.case import Case
 from jaxeq.equilibrium import Equilibrium, Status
-from jaxeq.errors import JaxeqWarning
+from jaxeq.errors import InputError, JaxeqWarning
 from jaxeq.exact.conditions import cones
-from jaxeq.exact.conditions.branch_flow import Power
-from jaxeq.exact.conditions.paths import Graph
-from jaxeq.exact.conditions.resizing import program_unit, resized, resized_dispatch, within_reach
-from jaxeq.exact.conditions.road_arrays import RouteSet, Traffic
-from jaxeq.exact.milp.candidate import Game, Point, find_candidate
+from jaxeq.exact.conditions.day import Day
+from jaxeq.exact.conditions.resizing import resized_dispatch, within_reach
+from jaxeq.exact.conditions.road_arrays import RouteSet
+from jaxeq.exact.milp.candidate import Game, Plan, Point, find_candidate
 from jaxeq.exact.milp.formulation import Model, top_flows
-from jaxeq.exact.milp.options import MAX_CONE_LEVELS, Options, check_limits, model_path, read_options
+from jaxeq.exact.milp.options import MAX_CONE_LEVELS, Options, check_limits, model_path, read_options, refusal
 from jaxeq.exact.milp.result_fields import blank, ended, report
+from jaxeq.exact.milp.whole import WholeModel
 from jaxeq.exact.programs.clock import Clock, NoAnswer, Progress
 from jaxeq.exact.programs.program import DOLLARS
 from jaxeq.exact.programs.scip import FEASIBILITY, Scip
@@ -55,6 +55,8 @@ def solve(
     """
     settings = read_options(method, options)
     check_limits(tolerance, time_limit)
+    if part := refusal(method, case):
+        raise InputError(f"The method {method} cannot take {part}. Use the method newton.")
     run = _Run(case, settings, Clock(time_limit, progress), None if write is None else model_path(write))
     try:
         status = run.refine(tolerance) if method == "milp" else run.solve_once()
@@ -79,24 +81,30 @@ class _Run:
 
     def __init__(self, case: Case, options: Options, clock: Clock, path: Path | None) -> None:
         self.options, self.clock, self.path = options, clock, path
-        self.case_power, self.case_graph = Power(case), Graph(Traffic(case))
-        self.unit = program_unit(self.case_power)
-        modelled = resized(case, 1 / self.unit)
-        self.power, self.graph = within_reach(Power(modelled)), Graph(Traffic(modelled))
-        self.result = blank(self.case_power, self.case_graph.traffic)
+        self.case_day = Day(case)
+        self.unit = self.case_day.program_unit
+        self.day = self.case_day if self.unit == 1 else Day(case, self.unit)
+        self.powers = [within_reach(power) for power in self.day.powers]
+        self.result = blank(self.case_day)
         self.accuracy, self.rounds = np.nan, 0
         self.details: dict[str, ArrayLike] = {"unit_mw": self.unit}
-        self.per_residual = _SAFETY * max(self.power.price_scale, 0.5)  # $/kWh
+        self.per_residual = _SAFETY * max(self.day.price_scale, 0.5)  # $/kWh
+
+    def _games(self, resolution: float, levels: int | None = None) -> list[Game]:
+        pairs = zip(self.powers, self.day.graphs, strict=True)
+        return [Game(power, graph, graph.traffic.delay, resolution, levels) for power, graph in pairs]
 
     def refine(self, tolerance: float) -> Status:
         """Gather the breakpoints more closely until the true conditions hold within the tolerance."""
         resolution = float(np.clip(tolerance / self.per_residual / _FINER, *_FIRST))
         levels, near = self.options.cone_levels, None
         for _ in range(_MAX_ROUNDS):
-            game = Game(self.power, self.graph, self.graph.traffic.delay, resolution, levels)
-            near = find_candidate(game, self.clock, near)
-            model = Model(game, near)
-            model.exact()
+            games = self._games(resolution, levels)
+            near = find_candidate(self.day, games, self.clock, near)
+            models = list(map(Model, games, near.points))
+            for each in models:
+                each.exact()
+            model = WholeModel(self.day, models, near.units)
             if self.options.start:
                 status = self._solve(model, FEASIBILITY + 2 * model.candidate_gap, _NODES)
             else:
@@ -111,10 +119,10 @@ class _Run:
 
     def solve_once(self) -> Status:
         """The paper's model, or B2: cones (17), and evenly spaced segments."""
-        options, power, delay = self.options, self.power, self.graph.traffic.delay
-        segments = options.segments or 1
-        game = Game(power, self.graph, delay, 1e-5)
-        near = find_candidate(game, self.clock)
+        (game,), options = self._games(1e-5), self.options
+        power, delay, segments = game.power, game.delay, options.segments or 1
+        plan = find_candidate(self.day, [game], self.clock)
+        (near,) = plan.points
         top = top_flows(game, near)
         widest = np.minimum(power.max_elastic, near.dispatch.elastic_mw + 10 * power.power_scale)
         game = replace(
@@ -123,16 +131,16 @@ class _Run:
             cone_levels=options.cone_levels,
             utility_knots=np.linspace(power.min_elastic, widest, segments + 1, axis=1),
         )
-        model = Model(game, find_candidate(game, self.clock, near))
+        model = Model(game, *find_candidate(self.day, [game], self.clock, plan).points)
         if options.partitions is None:
             model.kkt()
         else:
             model.mccormick(options.partitions)
-        status = self._solve(model, good_enough=_ANY_POINT)
+        status = self._solve(WholeModel(self.day, [model], plan.units), good_enough=_ANY_POINT)
         # The case has just been shown feasible, so only this model's ranges can be at fault.
         return Status.STALLED if status is Status.INFEASIBLE else status
 
-    def _solve(self, model: Model, good_enough: float, nodes: int = -1) -> Status:
+    def _solve(self, model: WholeModel, good_enough: float, nodes: int = -1) -> Status:
         program, clock = model.program, self.clock
         self.rounds += 1
         rows, columns, binaries = len(program.row_lower), len(program.cost), int(program.binary.sum())
@@ -148,27 +156,36 @@ class _Run:
         clock.say(f"MILP {self.rounds}: {outcome.status.word}, accuracy {self.accuracy:.1e} $/kWh")
         return outcome.status
 
-    def _in_case_units(self, point: Point) -> Point:
-        routes = RouteSet(self.case_graph.traffic, point.routes.routes)
-        dispatch = resized_dispatch(point.dispatch, self.unit)
-        return Point(dispatch, routes, point.route_flows * self.unit, point.queues)
-
-    def _keep(self, model: Model, values: np.ndarray) -> None:
-        point = model.point(values)
-        result, violation = report(self.case_power, self.case_graph, self._in_case_units(point))
-        details: dict[str, ArrayLike] = {
-            "cone_error": cones.cone_error(self.power, point.dispatch.flow),
-            "big_m_share": model.big_m_share(values),
-            "route_leeway": model.ranges.leeway,
-        }
-        if model.game.cone_levels is not None:
-            details["cone_error_bound"] = cones.lifted_error(model.game.cone_levels)
-        if model.envelope is not None:
-            details["envelope_error"] = model.envelope.error(
-                values, result.prices, point.dispatch.charging_mw
+    def _in_case_units(self, plan: Plan) -> Plan:
+        points = [
+            Point(
+                resized_dispatch(point.dispatch, self.unit),
+                RouteSet(traffic, point.routes.routes),
+                point.route_flows * self.unit,
+                point.queues,
             )
+            for traffic, point in zip(self.case_day.traffics, plan.points, strict=True)
+        ]
+        return Plan(points, plan.units * self.unit)
+
+    def _keep(self, model: WholeModel, values: np.ndarray) -> None:
+        plan, first = model.plan(values), model.models[0]
+        result, violation = report(self.case_day, self._in_case_units(plan))
+        flows = [point.dispatch.flow for point in plan.points]
+        details: dict[str, ArrayLike] = {
+            "cone_error": max(map(cones.cone_error, self.powers, flows)),
+            "big_m_share": max(
+                m.big_m_share(values[k]) for m, k in zip(model.models, model.parts, strict=True)
+            ),
+            "route_leeway": max(each.ranges.leeway for each in model.models),
+        }
+        if first.game.cone_levels is not None:
+            details["cone_error_bound"] = cones.lifted_error(first.game.cone_levels)
+        if first.envelope is not None:
+            loads = plan.points[0].dispatch.charging_mw
+            details["envelope_error"] = first.envelope.error(values, result.prices, loads)
         if self.options.segments is None:
-            details["duality_gap"] = DOLLARS * self.unit * (model.program.cost @ values)
+            details["duality_gap"] = DOLLARS * self.unit * self.day.hours * (model.program.cost @ values)
         self.result = result
         self.accuracy = violation * self.per_residual
         self.details = self.details | details

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from jaxeq.case import Case
 from jaxeq.errors import InputError
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -15,6 +16,9 @@ METHODS: dict[str, dict[str, Any]] = {
     "milp-kkt": {"cone_levels": 6, "segments": 10},
 }
 """Each method's own options, with their defaults."""
+
+MAX_DAY_LINES = 2000
+"""The most lines, added over a day's periods, that `milp` takes."""
 
 MAX_CONE_LEVELS = 20
 _COUNTS = {"cone_levels": (2, MAX_CONE_LEVELS), "partitions": (1, 1000), "segments": (1, 1000)}
@@ -47,6 +51,23 @@ def read_options(method: str, given: dict[str, Any]) -> Options:
         if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
             raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
     return Options(**(METHODS[method] | given))
+
+
+def refusal(method: str, case: Case) -> str | None:
+    """The part of the case that the method cannot take, if there is one."""
+    for name, part in (("periods", case.periods), ("generators", case.generators)):
+        if part and method != "milp":
+            return f"{name}, which the paper's model lacks"
+    periods, hours = (len(case.periods), case.periods.hours) if case.periods else (1, 1.0)
+    for each in case.classes:
+        if each.choice_spread > 0:
+            return f"the `choice_spread` of class {each.name}, as a logit is not linear"
+        if each.window(hours, periods):
+            return f"the `max_shift_hours` of class {each.name}, as its drivers keep to their period"
+    lines = int(case.grid.network.in_service.sum())
+    if periods > 1 and periods * lines > MAX_DAY_LINES:
+        return f"{periods} periods of {lines} lines, which are more than {MAX_DAY_LINES:,} lines in all"
+    return None
 
 
 def check_limits(tolerance: float, time_limit: float) -> None:

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from jaxeq.equilibrium import Status
 from jaxeq.exact.programs.clock import Clock, NoAnswer
-from jaxeq.exact.programs.program import DOLLARS, Program
+from jaxeq.exact.programs.program import DOLLARS, Part, Program
 
 # Presolve can misjudge very narrow columns, so only a run without it may call a program infeasible.
 _ATTEMPTS = ((True, 1e-9), (False, 1e-9), (False, 1e-7))
@@ -23,6 +23,10 @@ class Solution:
 
     values: np.ndarray  # [columns]
     duals: np.ndarray  # [rows] d objective / d the side that binds
+
+    def of(self, part: Part) -> "Solution":
+        """As the program that was included there numbers it."""
+        return Solution(self.values[part.columns], self.duals[part.rows])
 
 
 def solve_lp(

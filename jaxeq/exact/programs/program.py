@@ -1,6 +1,7 @@
 """A sparse mixed-integer linear program made of named blocks, apart from any solver."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +24,14 @@ def gather(owner: np.ndarray, size: int, weight: ArrayLike = 1.0) -> sparse.csr_
 def total(weight: np.ndarray) -> sparse.csr_array:
     """[1, items] The matrix that makes one row of a weighted sum."""
     return gather(np.zeros(len(weight), dtype=int), 1, weight)
+
+
+@dataclass(frozen=True)
+class Part:
+    """Where a program stands within a larger one."""
+
+    columns: slice
+    rows: slice
 
 
 class Program:
@@ -60,12 +69,7 @@ class Program:
     ) -> np.ndarray:
         """Add the block lower ≤ Σ terms ≤ upper, and return its rows."""
         first = len(self.row_lower)
-        for weight, columns in terms:
-            count = len(columns)
-            matrix = weight if isinstance(weight, sparse.sparray) else gather(np.arange(count), count, weight)
-            block = sparse.coo_array(matrix)
-            self._entries.append((block.data, first + block.row, columns[block.col]))
-        size = block.shape[0]
+        size = self.extend(first, terms)
         self.rows[name] = first + np.arange(size)
         self.row_lower = np.append(self.row_lower, np.broadcast_to(lower, size))
         self.row_upper = np.append(self.row_upper, np.broadcast_to(upper, size))
@@ -74,6 +78,29 @@ class Program:
     def equate(self, name: str, terms: Sequence[Term], value: ArrayLike = 0.0) -> np.ndarray:
         """Add the block Σ terms = value, and return its rows."""
         return self.constrain(name, terms, value, value)
+
+    def extend(self, rows: np.ndarray | int, terms: Sequence[Term]) -> int:
+        """Add terms to these rows, or to those from this one on. Returns the number of rows."""
+        for weight, columns in terms:
+            count = len(columns)
+            matrix = weight if isinstance(weight, sparse.sparray) else gather(np.arange(count), count, weight)
+            block = sparse.coo_array(matrix)
+            where = rows + block.row if isinstance(rows, int) else rows[block.row]
+            self._entries.append((block.data, where, columns[block.col]))
+        return block.shape[0]
+
+    def include(self, other: "Program", prefix: str = "") -> Part:
+        """Append a copy of another program. Blocks of one name become one, so periods follow each other."""
+        column, row = len(self.cost), len(self.row_lower)
+        for name in ("lower", "upper", "cost", "binary", "row_lower", "row_upper"):
+            setattr(self, name, np.append(getattr(self, name), getattr(other, name)))
+        for own, given, first in ((self.columns, other.columns, column), (self.rows, other.rows, row)):
+            for name, block in given.items():
+                own[prefix + name] = np.append(own.get(prefix + name, block[:0]), first + block)
+        self._entries += [(values, row + rows, column + columns) for values, rows, columns in other._entries]
+        self.sos1 += [column + members for members in other.sos1]
+        self.sos2 += [column + members for members in other.sos2]
+        return Part(slice(column, len(self.cost)), slice(row, len(self.row_lower)))
 
     def matrix(self) -> sparse.csr_array:
         """[rows, columns] A."""

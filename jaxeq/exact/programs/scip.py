@@ -55,16 +55,16 @@ class Scip:
         model.hideOutput()
         model.setParam("numerics/feastol", FEASIBILITY)
         model.setParam("misc/catchctrlc", False)  # SCIP's own handler prints to standard output
+        names = {j: f"{name}_{k}" for name, block in program.columns.items() for k, j in enumerate(block)}
         self._variables = variables = [
             model.addVar(
-                f"{name}_{k}",
+                names[j],
                 vtype="B" if program.binary[j] else "C",
                 lb=_finite(program.lower[j]),
                 ub=_finite(program.upper[j]),
                 obj=program.cost[j] * DOLLARS,
             )
-            for name, columns in program.columns.items()
-            for k, j in enumerate(columns)
+            for j in range(len(program.cost))
         ]
         matrix = program.matrix()
         starts, columns, weights = matrix.indptr.tolist(), matrix.indices.tolist(), matrix.data.tolist()
