@@ -29,7 +29,8 @@ def scaled(case, size, keep_base=False):
         prosumers=[_times(_times(p, size, POWERS), 1 / size, "utility_slope") for p in case.prosumers],
         batteries=[_times(battery, size, "energy_mwh power_mw") for battery in case.batteries],
         generators=[
-            _times(_times(g, size, "min_mw max_mw ramp_mw_per_h"), 1 / size, "cost_slope") for g in case.generators
+            _times(_times(g, size, "min_mw max_mw ramp_mw_per_h"), 1 / size, "cost_slope")
+            for g in case.generators
         ],
         stations=[_times(station, size, "capacity") for station in case.stations],
     )
