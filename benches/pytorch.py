@@ -102,7 +102,27 @@ def training(quick):
     print(f"The peers have {len(routes)} routes and a tolerance of {tolerance:.0e}.")
 
 
+def day(quick):
+    """`gradcheck` on ieee33-day, in a profile and in the batteries' sizes."""
+    common.require("torch")
+    import torch
+
+    solve = jaxeq.torch.Layer("ieee33-day", ("prices", "stored_mwh"))
+    sun = np.outer([1.0, 0.6], solve.model.case.periods.profiles["renewable_mw_factor.P3"] + 0.05)
+    inputs = [torch.tensor(values, requires_grad=True) for values in (sun, np.array([4.1, 6.2]))]
+
+    def fields(sun, sizes):
+        output = solve(profiles={"renewable_mw_factor.P3": sun}, battery_energy_mwh=sizes)
+        assert output.converged.all()
+        return output[:2]
+
+    passed = torch.autograd.gradcheck(fields, inputs, fast_mode=quick, raise_exception=False)
+    print(verdict("It passes gradcheck", passed))
+
+
 if __name__ == "__main__":
     common.main(
-        __doc__, {"overhead": overhead, "training": training}, ("torch", "cvxpylayers", "diffcp", "moreau")
+        __doc__,
+        {"overhead": overhead, "training": training, "day": day},
+        ("torch", "cvxpylayers", "diffcp", "moreau"),
     )

@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from jaxeq import Battery, DriverClass, Generator, Periods
 from jaxeq.case import OVERRIDES, Case, Drivers, Grid, Preference, Prosumer, Roads, Station, Substation
 from jaxeq.errors import InputError
+from jaxeq.games.parameters import case_parameters
 from jaxeq.networks import Feeder, RoadNetwork, Trips
 
 NETWORK = RoadNetwork(tail=[1, 2, 2], head=[2, 3, 3], capacity=100, free_flow_time=[1, 2, 3])
@@ -128,17 +130,35 @@ def test_errors_cross_between_processes():
 
 
 def test_every_override_lands_in_its_field():
-    values = {name: (20 - i) / 100 for i, name in enumerate(list(OVERRIDES)[:15])}
-    case = CASE.with_overrides(**values)
+    values = {name: (40 - i) / 100 for i, name in enumerate(OVERRIDES)} | {"class_share": 1.0}
+    whole = replace(
+        CASE,
+        periods=Periods(profiles={"period": ["only"]}),
+        batteries=[Battery(name="B", prosumer=CASE.prosumers[0].name, energy_mwh=1, power_mw=1)],
+        generators=[Generator(name="G", prosumer=CASE.prosumers[0].name, max_mw=1)],
+        classes=[DriverClass(name="C", electric=True, share=1 - 1e-7, elsewhere_price=1)],
+    )
+    case = whole.with_overrides(**values)
     found = vars(case.drivers) | vars(case.substation) | vars(case.prosumers[1])
+    for kind, record in (
+        ("station", case.stations),
+        ("battery", case.batteries),
+        ("generator", case.generators),
+    ):
+        found |= {f"{kind}_{name}": value for name, value in vars(record[0]).items()}
     found |= {
+        name: getattr(case.classes[0], name) for name in ("elsewhere_price", "choice_spread", "shift_cost")
+    }
+    found |= {
+        "class_share": case.classes[0].share,
         "demand_scale": case.roads.demand_scale,
-        "station_capacity": case.stations[0].capacity,
         "link_capacity": case.roads.network.capacity[2],
         "link_toll": case.roads.link_toll[2],
         "load_scale": case.grid.network.load_mw[1],
     }
     assert {name: found[name] for name in values} == values
+    solvers = case_parameters(case).by_name()
+    assert {name: solvers[name].flat[-1] for name in values} == values | {"load_scale": 1}
 
 
 def test_overrides_by_item():

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -11,7 +12,8 @@ from jaxeq import formats, report
 from jaxeq.case import OVERRIDES, Case, Roads
 from jaxeq.equilibrium import Assignment, Equilibrium, Result, Sharing, Status
 from jaxeq.errors import InputError, JaxeqWarning, SolveError
-from jaxeq.games.parameters import as_floats
+from jaxeq.games.parameters import as_floats, check_names
+from jaxeq.profiles import profile_columns, sources
 
 CaseLike = Case | str | os.PathLike[str]
 R = TypeVar("R", bound=Result)
@@ -35,6 +37,19 @@ def refuse_parts(case: Case, job: str, method: str) -> None:
     for part in parts.get(job, ("periods", "batteries", "generators", "classes")):
         if getattr(case, part) and part in _NOT_TAKEN.get(method, ()):
             raise InputError(f"The method {method} does not take {part}, which {case.name} has. Use newton.")
+
+
+def check_derivatives(case: Case, wrt: Sequence[str]) -> None:
+    """Refuse to differentiate in what is no override, or in one that the profiles leave without effect."""
+    if "profiles" in wrt and case.periods is None:
+        raise InputError(f"{case.name} has no periods, and so no `profiles`. Add [periods] first.")
+    check_names(case, names := [name for name in wrt if name != "profiles"])
+    for name in names:
+        if (given := sources(case, profile_columns(case), name)[0]).size and (given >= 0).all():
+            raise InputError(
+                f"`{name}` has no effect, as the profiles give it outright. Differentiate in `profiles`, or "
+                f"make that a column `{name}_factor`."
+            )
 
 
 def by_prosumer(case: Case, name: str, values: Any) -> np.ndarray:

@@ -11,21 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.api.eager import solve
-from jaxeq.api.jobs import CaseLike, as_case
+from jaxeq.api.jobs import CaseLike, as_case, check_derivatives
 from jaxeq.api.model import coupled_game
 from jaxeq.case import Case
+from jaxeq.checks import listing
 from jaxeq.engine.growth import Progress, go_on_to_real_flows, grow, wants_real_flows
 from jaxeq.engine.layer import known, solve_lanes, with_price_derivatives
 from jaxeq.errors import JaxeqWarning, SolveError
 from jaxeq.formats.results import strict_json
 from jaxeq.games.coupling import CoupledGame, Variables
+from jaxeq.games.grid.market import GridVariables, Market
 from jaxeq.games.grid.price_parts import PriceParts, split_prices
-from jaxeq.games.grid.tree import Tree
-from jaxeq.games.parameters import Parameters, check_names
+from jaxeq.games.parameters import GridParameters, Parameters, case_parameters, check_names
 from jaxeq.numerics.arrays import Array
 from jaxeq.numerics.compiling import host_jit
 from jaxeq.report.cone import loose_cone_message
 from jaxeq.report.derivatives import derivative_columns, sensitivity_text
+from jaxeq.report.labels import names_of, period_labels
 from jaxeq.solvers.newton.loop import NEWTON
 from jaxeq.solvers.problem import Point, Problem, to_blocks
 
@@ -36,7 +38,10 @@ _NEAR = 1e-6  # A limit is at a kink if its scaled slack and its multiplier are 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sensitivity:
-    """The prices' derivatives at an equilibrium. Each is an attribute too: `d_prices_d_charge_kwh`, ..."""
+    """The prices' derivatives at an equilibrium. Each is an attribute too: `d_prices_d_charge_kwh`, ...
+
+    Over a day, each array has a period axis in front.
+    """
 
     case: Case
     prices: np.ndarray  # [prosumers] $/kWh
@@ -56,7 +61,7 @@ class Sensitivity:
 
     @property
     def table(self) -> Any:
-        """A pandas table with a row for each prosumer and parameter."""
+        """A pandas table with a row for each price and parameter."""
         import pandas as pd
 
         return pd.DataFrame(derivative_columns(self))
@@ -96,17 +101,21 @@ def sensitivity(
     progress: Progress | None = None,
     **overrides: Any,
 ) -> Sensitivity:
-    """Differentiate the prices in the overrides named by `wrt`. Raises `SolveError` if there is no answer."""
+    """Differentiate the prices in the overrides named by `wrt`. Raises `SolveError` if there is no answer.
+
+    The name `profiles` stands for every cell of a day's table, as [columns, periods].
+    """
     case, wrt = as_case(case, overrides), (wrt,) if isinstance(wrt, str) else tuple(dict.fromkeys(wrt))
-    check_names(case, [*wrt, *overrides])
-    routing, game, p = coupled_game(case)
+    check_names(case, overrides.keys() - {"profiles"})
+    check_derivatives(case, wrt)
+    (routing, game, p), own = coupled_game(case), case_parameters(case)
     routing, game, solution, costs, city = grown = grow(routing, game, p, NEWTON, progress=progress)
     if solution.status[0]:
         solve(case)  # It fails in the same way, and says why.
 
     def analyse(point: Point, enforced: bool) -> Any:
-        found = _analyse(wrt, routing.room.entries > _FEW_ENTRIES)(game, p, point, np.array([enforced]))
-        return point, *jax.tree.map(lambda a: np.asarray(a)[..., 0], found)
+        found = _analyse(wrt, routing.room.entries > _FEW_ENTRIES)(game, own, point, np.array([enforced]))
+        return point, *jax.tree.map(lambda a: np.asarray(a)[..., 0], found[:2]), *jax.device_get(found[2:])
 
     point, result, parts, near, held = analyse(solution.point, False)
     if wants_real_flows(game, result):
@@ -117,9 +126,14 @@ def sensitivity(
         )
     derivatives = {name: result.details[f"d_prices_d_{name}"] for name in wrt}
     share = to_blocks(game, point.x).roads.share
-    ties = routing.count_unused_ties(costs) if city else routing.count_new_choices(share, near.roads.share)
-    kinks = _name_kinks(case, game.grid.market.tree, near, ties)
-    if "link_toll" in wrt and game.roads.traffic.weighted and routing.tolls_sort_drivers(share):
+    shares = list(zip(share.T[..., None], near.roads.share.T, strict=True))  # by period
+    ties = [routing.count_unused_ties(costs)] if city else [routing.count_new_choices(*at) for at in shares]
+    kinks = _name_kinks(case, game.grid.market, near, ties)
+    if (
+        "link_toll" in wrt
+        and game.roads.traffic.weighted
+        and any(routing.tolls_sort_drivers(s) for s, _ in shares)
+    ):
         kinks += ("routes shared by drivers of unequal time weights, whom any toll would part",)
     if not all(np.isfinite(value).all() for value in derivatives.values()):
         where = f" The point is at a kink: {'; '.join(kinks)}." if kinks else ""
@@ -130,16 +144,14 @@ def sensitivity(
     if not result.relaxation_tight:
         warnings.warn(loose_cone_message(case, result), JaxeqWarning, stacklevel=2)
 
-    market = game.grid.market
-    trading = np.append(~(held.imported & held.exported), False)[np.minimum(market.bus, market.tree.roots)]
-    pinned = (~held.elastic & (p.grid.utility_slope[:, 0] == 0)) | ~held.curtailed | (trading & ~held.shared)
+    pinned = _pinned(game.grid.market, p.grid, held).T.reshape(result.prices.shape)
     derivatives = {
-        name: np.where(pinned & (abs(slope.T) < _NOISE), 0.0, slope.T).T
+        name: np.where(pinned.T & (abs(slope.T) < _NOISE), 0.0, slope.T).T
         for name, slope in derivatives.items()
     }
     with np.errstate(divide="ignore", invalid="ignore"):
         elasticities = {
-            name: ((slope * p.by_name()[name][..., 0]).T / result.prices).T
+            name: ((slope * own.by_name()[name][..., 0]).T / result.prices.T).T
             for name, slope in derivatives.items()
         }
     return Sensitivity(
@@ -160,7 +172,10 @@ def sensitivity(
 def _analyse(wrt: tuple[str, ...], optimise: bool) -> Any:
     def analyse(game: CoupledGame, p: Parameters, point: Point, enforced: Array) -> Any:
         solved = partial(solve_lanes, known(enforced), game, safe=p, start=point, settings=NEWTON)
-        result, problem = with_price_derivatives(solved, p, wrt), Problem.of(game, p).enforcing(enforced)
+        result, problem = (
+            with_price_derivatives(solved, p, wrt),
+            Problem.of(game, p.in_lanes()).enforcing(enforced),
+        )
         x, f = jnp.asarray(point.x), jnp.asarray(point.f)
         touching = (abs(x - problem.lower) < _NEAR) | (abs(x - problem.upper) < _NEAR)
         near = problem.layout.split(
@@ -169,18 +184,35 @@ def _analyse(wrt: tuple[str, ...], optimise: bool) -> Any:
         traffic = game.roads.traffic
         near = near._replace(
             roads=near.roads._replace(
-                share=near.roads.share & (traffic.choices.by_route(traffic.demand(p.roads)) > 0)
+                share=near.roads.share & (traffic.choices.by_route(traffic.demand(problem.p.roads)) > 0)
             )
         )
-        parts = split_prices(game.grid.market, problem.variables(x).grid, p.grid)
+        parts = split_prices(game.grid.market, problem.variables(x).grid, problem.p.grid)
+        parts = PriceParts(*map(game.horizon.to_front, parts))
         return result, parts, near, problem.layout.split(problem.slopes(point)[0] > 0).grid
 
     return host_jit(analyse, optimise)
 
 
-def _name_kinks(case: Case, tree: Tree, near: Variables, ties: int) -> tuple[str, ...]:
+def _pinned(market: Market, p: GridParameters, held: GridVariables) -> np.ndarray:
+    """[prosumers, periods] Whether something with a constant marginal value is free to move there."""
+    trading = np.pad(~(held.imported & held.exported), ((0, 1), (0, 0)))[
+        np.minimum(market.bus, market.tree.roots)
+    ]
+    pinned = (~held.elastic & (p.utility_slope == 0)) | ~held.curtailed | (trading & ~held.shared)
+    if (plant := market.plant) and held.plant:
+        linear = ~held.plant.output & (plant.cost_slope == 0)
+        ramping = held.plant.ramp | np.roll(held.plant.ramp, -1, axis=1)
+        linear[list(plant.ramped)] &= ~ramping
+        np.logical_or.at(pinned, np.asarray(plant.owner)[list(plant.generator_port)], linear)
+    return pinned
+
+
+def _name_kinks(case: Case, market: Market, near: Variables, ties: list[int]) -> tuple[str, ...]:
+    """`near` is [items, periods], and `ties` counts routes by period."""
+    tree, periods = market.tree, period_labels(case)
     buses = case.grid.network.bus[tree.source_bus]
-    prosumers, fed = [prosumer.name for prosumer in case.prosumers], buses[tree.roots :]
+    prosumers, fed = names_of(case.prosumers), buses[tree.roots :]
     limits = [
         (near.grid.elastic, prosumers, "the elastic load of {}"),
         (near.grid.curtailed, prosumers, "the curtailment of {}"),
@@ -189,7 +221,29 @@ def _name_kinks(case: Case, tree: Tree, near: Variables, ties: int) -> tuple[str
         (near.grid.squared_voltage, fed, "the voltage at bus {}"),
         (near.grid.squared_current, fed, "the current into bus {}"),
         (near.grid.imported | near.grid.exported, buses, "the substation's trade at bus {}"),
-        (near.roads.station_flow, [station.name for station in case.stations], "the capacity of {}"),
-        ([ties], [ties], "{} unused route(s) as short as those in use"),
+        (near.roads.station_flow, names_of(case.stations), "the capacity of {}"),
+        (np.array([ties]), [max(ties)], "{} unused route(s) as short as those in use"),
     ]
-    return tuple(text.format(names[i]) for marks, names, text in limits for i in np.flatnonzero(marks))
+    if market.plant and (plant := near.grid.plant):
+        batteries, generators = names_of(case.batteries), names_of(case.generators)
+        # Without losses or wear, charging and discharging are one variable, which passes zero freely.
+        ideal = np.array([b.efficiency == 1 and not b.wear_cost for b in case.batteries], bool)[:, None]
+        limits += [
+            (
+                np.where(ideal, plant.charge & plant.discharge, plant.charge | plant.discharge),
+                batteries,
+                "the power of {}",
+            ),
+            (plant.stored, batteries, "the level of {}"),
+            (plant.output, generators, "the output of {}"),
+            (plant.ramp, generators[list(market.plant.ramped)], "the ramp of {}"),
+        ]
+
+    def when(marks: Array) -> str:
+        return f" in period {listing([periods[k] for k in np.flatnonzero(marks)])}" if periods else ""
+
+    return tuple(
+        text.format(names[i]) + when(marks[i])
+        for marks, names, text in limits
+        for i in np.flatnonzero(marks.any(1))
+    )

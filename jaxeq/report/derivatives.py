@@ -74,9 +74,9 @@ def sensitivity_text(sensitivity: Any) -> str:
     if sensitivity.pinned.any():
         lines += [
             "",
-            "A pinned price is held at a linear utility, at the substation's price, or at 0 by curtailment,",
+            "A pinned price is held at a linear utility or cost, at the substation's price, or at 0 by",
         ]
-        lines += ["so its zeros are exact. For learning, `smoothing` gives it a slope."]
+        lines += ["curtailment, so its zeros are exact. For learning, `smoothing` gives it a slope."]
     if sensitivity.kink:
         lines += [
             "",

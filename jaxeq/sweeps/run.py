@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxeq.api.jobs import CaseLike, as_case
+from jaxeq.api.jobs import CaseLike, as_case, check_derivatives
 from jaxeq.api.model import Model
 from jaxeq.case import Case
 from jaxeq.errors import InputError, JaxeqWarning
@@ -74,7 +74,9 @@ def sweep(
         require_float64()
     model, case = (case, case.case) if isinstance(case, Model) else (None, as_case(case))
     wrt, fields = _names(wrt), _names(fields)
-    check_names(case, wrt)
+    check_derivatives(case, wrt)
+    if "profiles" in wrt:
+        raise InputError("A folder has no columns for derivatives in `profiles`. Use `model.sweep`.")
     settings = {"tolerance": tolerance, "max_steps": max_steps}
     settings = {name: value for name, value in settings.items() if value is not None}
     read_options("newton", settings)

@@ -89,6 +89,7 @@ def _curves(axes: Axes, inputs: dict[str, np.ndarray], prices: dict[str, np.ndar
         axes.fill_between(centres, low, high, color=lines[-1].get_color(), alpha=0.15, linewidth=0)
     names = [label(name.removeprefix(_PRICE)) for name in prices]
     axes.legend(lines, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=9)
+    axes.locator_params(axis="x", nbins=6)
     axes.set(xlabel=label(title), ylabel=r"price (\$/kWh): median and 90%")
     entitle(axes, "The input that moves them most")
 
