@@ -119,15 +119,14 @@ def _assign_in_jax(
     options: dict[str, Any],
     progress: Progress | None,
 ) -> Assignment:
+    from jaxeq.engine.fleet_routing import first_routing
     from jaxeq.engine.growth import solve_growing
-    from jaxeq.engine.routing import Routing
-    from jaxeq.games.horizon import Horizon
     from jaxeq.games.roads.road_game import Supply
     from jaxeq.numerics.compiling import require_float64
     from jaxeq.solvers.registry import choose_method
 
     solver, settings = choose_method("assign", method, options)
     require_float64()
-    routing = Routing.of(model, p, Horizon.of(subject) if isinstance(subject, Case) else Horizon())
+    routing = first_routing(subject, model, p)
     supply = Supply(p, prices, np.zeros(prices.shape))
     return solve_growing(routing, routing.game, supply, solver, settings, float(settings.tolerance), progress)

@@ -16,6 +16,7 @@ from jaxeq.checks import suggest
 from jaxeq.engine.batch_inputs import Scenarios
 from jaxeq.engine.batches import ALWAYS, solve_batches
 from jaxeq.engine.city_sweeps import cover_city, sweep_city, sweeps_natively
+from jaxeq.engine.fleet_routing import first_routing
 from jaxeq.engine.growth import Progress
 from jaxeq.engine.layer import Start, solve_one
 from jaxeq.engine.prepared import Prepared
@@ -26,7 +27,6 @@ from jaxeq.games.coupling import CoupledGame
 from jaxeq.games.grid.building import market_of
 from jaxeq.games.grid.market_game import Demand, MarketGame
 from jaxeq.games.grid.price_parts import PriceParts, split_prices
-from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import (
     Parameters,
     case_parameters,
@@ -269,7 +269,7 @@ def coupled_game(case: Case) -> tuple[Routing, CoupledGame, Parameters]:
     """A case's game on its first routes, and its own parameters."""
     require_float64()
     p = case_parameters(case).in_lanes()
-    routing = Routing.of(RoadModel.of_case(case), p.roads, Horizon.of(case))
+    routing = first_routing(case, RoadModel.of_case(case), p.roads)
     return routing, CoupledGame(routing.game, MarketGame(market_of(case))), p
 
 

@@ -108,7 +108,7 @@ class RoadSide:
         supply = supply_of(self._parameters, offer)
         _, game, solution, *_ = grow(self._routing, self._routing.game, supply, NEWTON)
         x, p, prices = game.drivers(to_blocks(game, solution.point.x), supply)
-        quote = Quote(prices, game.traffic.charging_mw(x.station_flow, p), offer.sensitivity)
+        quote = Quote(prices, game.traffic.charging_mw(x, p), offer.sensitivity)
         return _checked(quote, solution.status[0], "The drivers found no equilibrium.")
 
 

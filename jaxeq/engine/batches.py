@@ -122,7 +122,7 @@ class _Sweep:
         traffic = game.roads.traffic
         station_cost = traffic.station_delay_cost(station_flows, p) + queue_min * p.value_of_time[None] / 60
         costs = traffic.costs(flows, station_cost, p, game.to_suppliers(prices))
-        return model.with_routes(routing.extended(routing.routes, jax.device_get(costs)), 1.2)
+        return model.with_routes(routing.extended(routing.routes, jax.device_get(costs), p), 1.2)
 
     def _pass(
         self, model: Prepared, method: Method, start: Start, rows: np.ndarray, width: int, keep: Any

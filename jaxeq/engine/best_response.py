@@ -29,7 +29,7 @@ def best_response(
         supply = Supply(p.roads, seen[-1][suppliers, None], np.zeros((len(suppliers), 1)))
         routing, roads, driven, *_ = grow(routing, routing.game, supply, NEWTON)
         drivers = to_blocks(roads, driven.point.x)
-        loads = np.asarray(game.to_prosumers(roads.traffic.charging_mw(drivers.station_flow, p.roads)))
+        loads = np.asarray(game.to_prosumers(roads.traffic.charging_mw(drivers, p.roads)))
         demand = Demand(p.grid, loads)
         market = jax.device_get(solve_once(NEWTON_METHOD, game.grid, demand, demand, None, NEWTON))
 

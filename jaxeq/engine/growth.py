@@ -229,7 +229,7 @@ def _regrow(
         x = to_blocks(game, result._state.x[:, None])
         drivers, roads, prices = game.drivers(x, p)
         costs = jax.device_get(_costs(game.roads.traffic, drivers, roads, prices))
-        routing = routing.with_routes(routing.extended(routing.driven(drivers.share), costs), 1.5)
+        routing = routing.with_routes(routing.extended(routing.driven(drivers.share), costs, roads), 1.5)
         game = game.with_roads(routing.game)
     whole = {name: np.concatenate([part[name] for part in history]) for name in history[0]}
     return routing, game, replace(result, iterations=steps, history=whole or None)

@@ -12,7 +12,6 @@ from jaxeq.equilibrium import Status
 from jaxeq.games.coupling import CoupledGame
 from jaxeq.games.parameters import Parameters
 from jaxeq.games.roads.routes import RouteSet
-from jaxeq.games.roads.seed import with_near_ties
 from jaxeq.solvers.anchors import Anchors
 from jaxeq.solvers.newton.loop import NEWTON, has_path
 from jaxeq.solvers.problem import Point, to_blocks, to_vector
@@ -41,9 +40,7 @@ class Prepared:
         routes = city.drivers.routes if city and city.drivers else routing.driven(share)
         if routing.is_dense and city is None:  # Its seed holds the near ties already.
             return cls(replace(routing, routes=routes), jax.device_put(game), p, solution.point)
-        routes = with_near_ties(
-            routing.graph, routes, costs, np.geomspace(0.005, 0.05, 8), 2 * len(routes) + 1000
-        )
+        routes = routing.with_near_ties(routes, costs, p.in_lanes().roads)
         return cls(routing, game, p, solution.point, city=city).with_routes(routes, None)
 
     def with_routes(self, routes: RouteSet, spare: float | None) -> "Prepared":

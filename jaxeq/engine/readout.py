@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxeq.equilibrium import Assignment, Equilibrium, Result, Sharing
+from jaxeq.games.classes.fleet import Fleet
 from jaxeq.games.coupling import CoupledGame
 from jaxeq.games.grid.market import GridVariables
 from jaxeq.games.grid.market_game import Demand, MarketGame
@@ -38,7 +39,7 @@ def _by_lane(game: Any, x: Any, p: Any) -> tuple[Any, dict[str, Any]]:
         return Sharing, _market_fields(game, x, p)
     traffic, (drivers, roads, prices) = game.roads.traffic, game.drivers(x, p)
     fields, spent_min = _road_fields(traffic, drivers, roads)
-    loads = traffic.charging_mw(drivers.station_flow, roads)
+    loads = traffic.charging_mw(drivers, roads)
     if isinstance(game, RoadGame):
         objective = (
             traffic.beckmann_min(*traffic.flows(drivers.share, roads), roads) / traffic.minutes_per_unit
@@ -47,11 +48,9 @@ def _by_lane(game: Any, x: Any, p: Any) -> tuple[Any, dict[str, Any]]:
 
     assert isinstance(game, CoupledGame)
     fields |= _market_fields(game.grid, *game.dispatch(x, p))
-    tolls = jnp.sum(roads.link_toll * fields["link_flows"], 0)
-    paid = 1e3 * jnp.sum(prices * loads, 0) + roads.charge_kwh * jnp.sum(
-        roads.station_markup * fields["station_flows"], 0
+    travel_cost = (
+        roads.value_of_time / 60 * spent_min + traffic.fees(drivers, roads) + 1e3 * jnp.sum(prices * loads, 0)
     )
-    travel_cost = roads.value_of_time / 60 * spent_min + tolls + paid
     return Equilibrium, fields | {"travel_cost": travel_cost, "potential": game.potential(x, p)}
 
 
@@ -69,6 +68,11 @@ def _road_fields(traffic: Traffic, x: RoadVariables, p: RoadParameters) -> tuple
         "station_flows": station_flows,
         "queue_min": jnp.where(queue_min > 1e-6, queue_min, 0.0),
     }
+    if isinstance(traffic, Fleet) and p.classes:
+        own = len(p.classes.class_share)
+        by_class = traffic.by_class(x.share, p)[:own]
+        fields["class_station_flows"] = by_class[:, :-1]
+        fields["elsewhere_flows"] = by_class[:, -1] * (traffic.classes.charge_kwh[:own] != 0)
     return fields, spent + fixed
 
 

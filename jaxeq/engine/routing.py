@@ -19,7 +19,7 @@ from jaxeq.games.roads.traffic import RoadVariables, Traffic
 from jaxeq.games.roads.whole_network import build_whole_network
 from jaxeq.numerics.arrays import Array, filled
 
-_DEAD = 1e-3  # relative excess cost at which an unused route is dropped
+DEAD = 1e-3  # relative excess cost at which an unused route is dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class Routing:
         flow, cost = np.minimum(drivers.station_flows, drivers.capacity), drivers.costs.station_time
         return self.start(filled(RoadVariables, 0.0, station_flow=flow[:, None], station_cost=cost[:, None]))
 
-    def extended(self, routes: RouteSet, costs: Costs) -> RouteSet:
+    def extended(self, routes: RouteSet, costs: Costs, p: RoadParameters) -> RouteSet:
         """`routes`, with the shortest at these costs, which end in a lane axis, added."""
         for lane in costs.by_lane():
             routes = self.graph.extend(routes, lane)
@@ -110,12 +110,29 @@ class Routing:
             reached = max(reached, _excess(weight, np.bincount(routes.group, driven * cost), least))
             for fuel in (graph.electric, ~graph.electric):
                 missing = max(missing, _excess(graph.trips * graph.time_weight * fuel, best, least))
-            alive |= cost <= (best + _DEAD * np.abs(best))[routes.group]
+            alive |= cost <= (best + DEAD * np.abs(best))[routes.group]
             found.append(shorter)
         return (
             RouteSet.join([routes.select(np.flatnonzero(alive)) if prune else routes, *found]),
             reached,
             missing,
+        )
+
+    def with_near_ties(self, routes: RouteSet, costs: Costs, p: RoadParameters) -> RouteSet:
+        """`routes`, with those added that are nearly as short at one period's costs."""
+        return with_near_ties(self.graph, routes, costs, np.geomspace(0.005, 0.05, 8), 2 * len(routes) + 1000)
+
+    def costs_of_seed(self, p: RoadParameters) -> Costs:
+        """The busiest period's costs at the routes' own shares, short of queues and prices."""
+        model, routes, period = self.model, self.routes, int(np.argmax(p.demand_scale))
+        p, shares = in_lane(p, period), routes.share.reshape(len(routes), -1)
+        flows = self.graph.demand(p)[routes.group] * shares[:, period % shares.shape[1]]
+        minutes = model.links.time(
+            (routes.incidence(len(self.graph.tail)).T @ flows)[:, None], p.link_capacity
+        )
+        per_minute, free = p.value_of_time / 60, model.stations.free[:, 0]
+        return Costs(
+            per_minute * (minutes + model.fixed_min)[:, 0], p.link_toll[:, 0], per_minute * free, 0 * free
         )
 
     def count_new_choices(self, share: Array, unused: np.ndarray) -> int:

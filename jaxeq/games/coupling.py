@@ -1,10 +1,13 @@
 """The coupled game: the only place where roads and market meet."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxeq.games.classes.fleet import Fleet
+from jaxeq.games.classes.fleet_system import FleetSolve, factor_fleet
 from jaxeq.games.game import Solve
 from jaxeq.games.grid.feeder_kernel import factor_market
 from jaxeq.games.grid.market import GridVariables
@@ -56,16 +59,16 @@ class CoupledGame:
 
     def potential(self, x: Variables, p: Parameters) -> Array:
         """[lanes] In $ an hour, what the equilibrium minimises if all drivers weigh time alike."""
-        flows = self.roads.traffic.flows(x.roads.share, p.roads)
-        time = p.roads.value_of_time / 60 * self.roads.traffic.beckmann_min(*flows, p.roads)
-        money = (p.roads.link_toll * flows[0]).sum(0) + p.roads.charge_kwh * (
-            p.roads.station_markup * flows[1]
-        ).sum(0)
-        return time + money + self.grid.potential(*self.dispatch(x, p))
+        traffic = self.roads.traffic
+        time = (
+            p.roads.value_of_time / 60 * traffic.beckmann_min(*traffic.flows(x.roads.share, p.roads), p.roads)
+        )
+        drivers = time + traffic.fees(x.roads, p.roads) + traffic.dispersion(x.roads, p.roads)
+        return drivers + self.grid.potential(*self.dispatch(x, p))
 
     def charging_mw(self, x: Variables, p: Parameters) -> Array:
         """[prosumers, lanes] The loads (12)."""
-        return self.to_prosumers(self.roads.traffic.charging_mw(x.roads.station_flow, p.roads))
+        return self.to_prosumers(self.roads.traffic.charging_mw(x.roads, p.roads))
 
     @property
     def suppliers(self) -> Array:
@@ -117,23 +120,34 @@ class CoupledGame:
 
     def factor(self, x: Variables, p: Parameters, diagonal: Variables) -> Solve[Variables]:
         """The feeder is eliminated first, and the drivers meet it as prices that answer their loads."""
-        market, count, plant = self.grid.market, self.roads.traffic.suppliers, diagonal.grid.plant
-        slopes, eliminate = factor_market(market, x.grid, p.grid, diagonal.grid)
-        respond, refine = factor_drivers(
-            self.roads.traffic, x.roads, p.roads, diagonal.roads, slopes[:count, :count]
-        )
-        if plant:
-            respond = with_plant(market, plant, slopes, jax.tree.map(jnp.zeros_like, x.roads), count, respond)
+        slopes, eliminate = factor_market(self.grid.market, x.grid, p.grid, diagonal.grid)
+        respond = self._factor_loads(x.roads, p.roads, diagonal, slopes)
 
         def solve(rhs: Variables, transpose: bool, accuracy: float) -> Variables:
             prices, substitute = eliminate(rhs.grid, transpose)
-            given = AtPorts(rhs.grid.plant, prices) if plant else prices
-            step, answer = refine(respond, rhs.roads, given, transpose, accuracy)
-            return Variables(
-                step, substitute(answer.ports)._replace(plant=answer.plant) if plant else substitute(answer)
-            )
+            step, (plant, loads) = respond(rhs.roads, AtPorts(rhs.grid.plant, prices), transpose, accuracy)
+            return Variables(step, substitute(loads)._replace(plant=plant))
 
         return solve
+
+    def _factor_loads(
+        self, x: RoadVariables, p: RoadParameters, diagonal: Variables, slopes: Array
+    ) -> FleetSolve:
+        """The drivers and any plant, where their loads move the prices by these slopes."""
+        market, traffic, plant = self.grid.market, self.roads.traffic, diagonal.grid.plant
+        if isinstance(traffic, Fleet):
+            return factor_fleet(
+                traffic, x, p, diagonal.roads, slopes, market.plant and plant and (market.plant, plant)
+            )
+        count = traffic.suppliers
+        drivers, refine = factor_drivers(traffic, x, p, diagonal.roads, slopes[:count, :count])
+
+        def alone(rhs: RoadVariables, given: AtPorts, transpose: bool) -> tuple[RoadVariables, AtPorts]:
+            step, loads = drivers(rhs, given.ports, transpose)
+            return step, AtPorts(None, loads)
+
+        nothing = jax.tree.map(jnp.zeros_like, x)
+        return partial(refine, with_plant(market, plant, slopes, nothing, count, drivers) if plant else alone)
 
     def refutation(self, x: Variables, p: Parameters) -> Array:
         least, prices = least_weighted_balance(self.grid.market, x.grid, p.grid)

@@ -143,8 +143,6 @@ def grid_parameters(grid: Grid, terms: Substation, prosumers: tuple[Prosumer, ..
 
 def case_parameters(case: Case) -> Parameters:
     """The case's own values, as one scenario."""
-    if case.classes:
-        raise InputError("newton does not take classes.")
 
     def record(kind: Any, wanted: Any) -> Any:
         return kind._make(own_values(case, name)[:, None] for name in kind._fields) if wanted else None

@@ -138,17 +138,17 @@ def encode(graph: RoadGraph, routes: RouteSet, least: Room, spare: float) -> tup
     )
     entries = (incidence[kept[first]] - incidence[reference[group[kept[first]]]]).sorted_indices().tocoo()
     needed = (len(kept) + 1, len(groups) + 1, len(first) + 1, entries.nnz + 1, int(size @ (size - 1)) // 2)
-    if least.routes - _round_up(needed[0] * spare) > _MOST_PADDING:
+    if least.routes - round_up(needed[0] * spare) > _MOST_PADDING:
         least = Room()
     room, sizes = least, list(zip(needed, least, strict=False))
     if any(need > have for need, have in sizes):
-        room = Room._make([*(max(_round_up(need * spare), have) for need, have in sizes), least.rank])
-    detour = _pad(detour, room.routes, room.detours - 1)
+        room = Room._make([*(max(round_up(need * spare), have) for need, have in sizes), least.rank])
+    detour = pad(detour, room.routes, room.detours - 1)
 
-    station = _pad(
+    station = pad(
         np.where(routes.station < 0, graph.stations, routes.station)[kept], room.routes, graph.stations
     )
-    owner, link, sign = (_pad(column, room.entries, 0) for column in (entries.row, entries.col, entries.data))
+    owner, link, sign = (pad(column, room.entries, 0) for column in (entries.row, entries.col, entries.data))
     sparse = SparseDetours(links, room.detours, detour, owner, link, sign[:, None])
     detours: DenseDetours | SparseDetours = sparse
     core = min(links - graph.vertices + 1, len(first)) + graph.stations
@@ -166,28 +166,29 @@ def encode(graph: RoadGraph, routes: RouteSet, least: Room, spare: float) -> tup
     base_stations = [
         np.bincount(routes.station[reference[lone]], row[lone], graph.stations) for row in classes
     ]
-    slot_group = _pad(np.searchsorted(groups, group[kept]), room.routes, room.groups - 1)
+    slot_group = pad(np.searchsorted(groups, group[kept]), room.routes, room.groups - 1)
     choices = Choices(
         detours,
         slot_group,
         station,
         np.bincount(slot_group, minlength=room.groups)[:, None].astype(float),
-        _pad(graph.trips[groups], room.groups, 0)[:, None],
-        _pad(electric[groups].astype(float), room.groups, 0)[:, None],
-        _pad(graph.time_weight[groups], room.groups, 1)[:, None],
+        pad(graph.trips[groups], room.groups, 0)[:, None],
+        pad(electric[groups].astype(float), room.groups, 0)[:, None],
+        pad(graph.time_weight[groups], room.groups, 1)[:, None],
         (incidence.T @ on_reference.T).T[:, :, None],
         np.array(base_stations, float)[:, :, None],
     )
     return choices, kept, room
 
 
-def _round_up(size: float) -> int:
+def round_up(size: float) -> int:
     """The next of 8, 12, 16, 24, 32, 48, ..."""
     power = 2 ** int(np.ceil(np.log2(max(size, 8))))
     return power * 3 // 4 if 8 < size <= power * 3 // 4 else power
 
 
-def _pad(values: np.ndarray, size: int, fill: float) -> np.ndarray:
+def pad(values: np.ndarray, size: int, fill: float) -> np.ndarray:
+    """The values, filled up to a size."""
     padded = np.pad(values, (0, size - len(values)), constant_values=fill)
     return padded.astype(np.int32) if padded.dtype.kind == "i" else padded
 
@@ -199,7 +200,7 @@ def _dense_detours(
     basis = left[:, values > 1e-9]
     basis = np.pad(basis, ((0, 0), (0, max(room.rank - basis.shape[1], 0))))
     rows = basis.T @ matrix
-    swaps = np.stack([_pad(ends, room.swaps, 0) for ends in np.nonzero(np.triu(group[:, None] == group, 1))])
+    swaps = np.stack([pad(ends, room.swaps, 0) for ends in np.nonzero(np.triu(group[:, None] == group, 1))])
     core = np.concatenate([rows, at_station])
     change, (first, second) = core[:, swaps[0]] - core[:, swaps[1]], np.triu_indices(len(core))
     return DenseDetours(sparse, basis, rows, swaps, change[first] * change[second])

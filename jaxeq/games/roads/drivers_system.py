@@ -9,6 +9,7 @@ A full station or a rigid feeder makes a cost answer a flow almost infinitely st
 unknowns themselves, and no flow is multiplied by such a slope.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,10 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.games.game import Response
+from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import RoadParameters
 from jaxeq.games.roads.choices import DenseDetours, SparseDetours
 from jaxeq.games.roads.traffic import RoadVariables, Traffic
-from jaxeq.numerics.arrays import Array, contract, pick, pytree
+from jaxeq.numerics.arrays import Array, Scalar, contract, pick, pytree
 from jaxeq.numerics.linear import LU, conjugate_gradients, factor_lu
 from jaxeq.numerics.sparse import sum_into
 
@@ -61,28 +63,13 @@ class TrafficSystem:
         if isinstance(detours, DenseDetours):
             return respond(rhs, given, transpose)
 
-        demand = jnp.maximum(self.demand, 1e-30)
-        before, after = (1.0, demand) if transpose else (demand, 1.0)
+        def congestion(flows: Array) -> Array:
+            return detours.to_routes(self.link_slope * detours.to_links(flows))
 
-        def left_out(share: Array) -> Array:
-            through_links = detours.to_routes(self.link_slope * detours.to_links(before * share))
-            return after * through_links - self.link_diagonal * share
-
-        def dot(a: Array, b: Array) -> Array:
-            return horizon.spread(horizon.total(jnp.sum(before / after * a * b, axis=0, keepdims=True)))
-
-        no_rhs, nothing = jax.tree.map(jnp.zeros_like, (rhs, given))
-        share = conjugate_gradients(
-            precondition=lambda residual: (
-                respond(no_rhs._replace(share=residual), nothing, transpose)[0].share
-            ),
-            left_out=left_out,
-            start=respond(rhs, given, transpose)[0].share,
-            dot=dot,
-            accuracy=accuracy,
+        sides = jnp.maximum(self.demand, 1e-30), 1.0
+        return through_links(
+            respond, congestion, self.link_diagonal, sides, horizon, rhs, given, transpose, accuracy
         )
-        step, loads = respond(rhs._replace(share=rhs.share - left_out(share)), given, transpose)
-        return step._replace(share=share), loads
 
     def _solve_schur(self, rhs: RoadVariables, prices: Array) -> tuple[RoadVariables, Array]:
         traffic, choices = self.traffic, self.traffic.choices
@@ -112,7 +99,8 @@ class TrafficSystem:
         paid = choices.from_stations(pick(payment, traffic.supplier))
         reduced_rhs -= paid * choices.by_route(1 / choices.time_weight)
         flow, cost = flow + self.station_flow * station, cost + self.station_cost * station
-        return RoadVariables(*shares(reduced_rhs), flow, cost), traffic.charging_mw(flow, self.p)
+        step = RoadVariables(*shares(reduced_rhs), flow, cost)
+        return step, traffic.charging_mw(step, self.p)
 
 
 def factor_traffic(
@@ -123,11 +111,7 @@ def factor_traffic(
     group_demand, (link_slope, station_slope) = traffic.demand(p), traffic.slopes(x, p)
     demand = choices.by_route(group_demand)
     if isinstance(detours, SparseDetours):
-        slope = detours.to_routes(link_slope, power=2)
-        # Routes that take the same detour and are free to move, move together and congest each other.
-        free = demand / (1 + diagonal.share / (slope * detours.alike(demand) + 1e-100))
-        link_diagonal = slope * jnp.maximum(detours.alike(free), demand)
-        link_diagonal = jnp.maximum(link_diagonal, 1e-3 * choices.by_route(choices.by_group(link_diagonal)))
+        link_diagonal = damp_links(choices, detours.to_routes(link_slope, power=2), demand, diagonal.share)
         basis_slope: Array = jnp.zeros((0, 0, lanes))
     else:
         first, second = (pick(detours.basis.T, rows) for rows in np.triu_indices(len(detours.rows)))
@@ -171,6 +155,50 @@ def factor_traffic(
         response,
         schur,
     )
+
+
+def damp_links(choices: Any, slope: Array, demand: Array, diagonal: Array) -> Array:
+    """[routes, lanes] What stands in for the links in the preconditioner, from each detour's slope."""
+    alike = choices.detours.alike
+    # Routes that take the same detour and are free to move, move together and congest each other.
+    free = demand / (1 + diagonal / (slope * alike(demand) + 1e-100))
+    own = slope * jnp.maximum(alike(free), demand)
+    return jnp.maximum(own, 1e-3 * choices.by_route(choices.by_group(own)))
+
+
+def through_links(
+    respond: Response,
+    congestion: Callable[[Array], Array],
+    link_diagonal: Array,
+    sides: tuple[Scalar, Scalar],
+    horizon: Horizon,
+    rhs: RoadVariables,
+    given: Any,
+    transpose: bool,
+    accuracy: float,
+) -> tuple[RoadVariables, Any]:
+    """Conjugate gradients on the shares, where `respond` has `link_diagonal` in place of the links.
+
+    The links' true term is α · congestion(demand · shares), and `sides` holds the demand and α.
+    """
+    before, after = sides[::-1] if transpose else sides
+
+    def left_out(share: Array) -> Array:
+        return after * congestion(before * share) - link_diagonal * share
+
+    def dot(a: Array, b: Array) -> Array:
+        return horizon.spread(horizon.total(jnp.sum(before / after * a * b, axis=0, keepdims=True)))
+
+    no_rhs, nothing = jax.tree.map(jnp.zeros_like, (rhs, given))
+    share = conjugate_gradients(
+        precondition=lambda residual: respond(no_rhs._replace(share=residual), nothing, transpose)[0].share,
+        left_out=left_out,
+        start=respond(rhs, given, transpose)[0].share,
+        dot=dot,
+        accuracy=accuracy,
+    )
+    step, loads = respond(rhs._replace(share=rhs.share - left_out(share)), given, transpose)
+    return step._replace(share=share), loads
 
 
 def _link_rows(traffic: Traffic) -> Array:

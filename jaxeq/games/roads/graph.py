@@ -100,13 +100,13 @@ class RoadGraph:
         for weight in np.unique(self.time_weight):
             link_cost = costs.link_time + costs.link_money / weight
             if forest is None or costs.link_money.any():
-                forest = _Forest(self, link_cost)
+                forest = Forest(self, link_cost)
             groups = np.flatnonzero(self.time_weight == weight)
             station_cost = costs.station_time + costs.station_money / weight
             gate_cost = np.append(link_cost, 0.0)[self.gates.link] + station_cost[self.gates.station]
             least[groups], gate = self._best_gates(forest, groups, gate_cost)
             better = least[groups] < to_beat[groups]
-            found.append(self._trace(forest, groups[better], gate[better]))
+            found.append(self.trace(forest, groups[better], gate[better]))
         return least, RouteSet.join(found)
 
     def extend(self, routes: RouteSet, costs: Costs) -> RouteSet:
@@ -127,13 +127,13 @@ class RoadGraph:
     @cached_property
     def reachable(self) -> tuple[np.ndarray, np.ndarray]:
         """[pairs] Whether a route joins the pair, and [pairs, stations] whether its EVs can charge there."""
-        forest, reach = _Forest(self, np.ones(len(self.tail))), np.zeros((self.pairs, self.stations), bool)
+        forest, reach = Forest(self, np.ones(len(self.tail))), np.zeros((self.pairs, self.stations), bool)
         pairs = np.arange(self.pairs)
-        for station, cost in zip(self.gates.station, self._driving_costs(forest, pairs), strict=True):
+        for station, cost in zip(self.gates.station, self.driving_costs(forest, pairs), strict=True):
             reach[:, station] |= np.isfinite(cost)
         return np.isfinite(forest.distance(self.origin[pairs], self.destination[pairs])), reach
 
-    def _driving_costs(self, forest: "_Forest", groups: np.ndarray) -> Iterator[np.ndarray]:
+    def driving_costs(self, forest: "Forest", groups: np.ndarray) -> Iterator[np.ndarray]:
         """For each gate, [groups] the least cost of driving to it and on from it."""
         origin, home, destination = self.origin[groups], self.home[groups], self.destination[groups]
         direct = forest.distance(origin, destination)
@@ -142,18 +142,18 @@ class RoadGraph:
             yield forest.distance(origin, entry) + onward
 
     def _best_gates(
-        self, forest: "_Forest", groups: np.ndarray, gate_cost: np.ndarray
+        self, forest: "Forest", groups: np.ndarray, gate_cost: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         least, gate = forest.distance(self.origin[groups], self.destination[groups]), np.full(len(groups), -1)
         evs = slice(np.searchsorted(groups, self.pairs), None)
         least[evs] = np.inf
-        for i, driving in enumerate(self._driving_costs(forest, groups[evs])):
+        for i, driving in enumerate(self.driving_costs(forest, groups[evs])):
             cost = driving + gate_cost[i]
             gate[evs][cost < least[evs]] = i
             least[evs] = np.minimum(least[evs], cost)
         return least, gate
 
-    def _trace(self, forest: "_Forest", groups: np.ndarray, gate: np.ndarray) -> RouteSet:
+    def trace(self, forest: "Forest", groups: np.ndarray, gate: np.ndarray) -> RouteSet:
         """Write out the routes: to the gate, along it, home if that is shorter, and to the destination."""
         origin, home, destination = self.origin[groups], self.home[groups], self.destination[groups]
         entry, exit, link, station = (np.append(column, -1)[gate] for column in self.gates)
@@ -174,7 +174,7 @@ class RoadGraph:
         return RouteSet.of(groups, station, starts, links)
 
 
-class _Forest:
+class Forest:
     """Shortest-path trees from every origin and from every gate's exit."""
 
     def __init__(self, graph: RoadGraph, cost: np.ndarray) -> None:
@@ -195,6 +195,7 @@ class _Forest:
         )
 
     def distance(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The least cost between vertices."""
         return self._distance[self._row[source], target]
 
     def paths(self, source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,16 +1,18 @@
 """The drivers' game at given charging prices."""
 
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeq.games.classes.fleet import Fleet
+from jaxeq.games.classes.fleet_system import factor_fleet
 from jaxeq.games.game import Game, P_contra, Solve, X
 from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import RoadParameters
+from jaxeq.games.ports import AtPorts
 from jaxeq.games.roads.drivers_kernel import factor_drivers
 from jaxeq.games.roads.traffic import RoadVariables, Traffic
-from jaxeq.games.roads.whole_network import WholeNetwork
 from jaxeq.numerics.arrays import Array, filled, pytree
 
 
@@ -27,7 +29,7 @@ class RoadGame:
     """Problem (14)."""
 
     traffic: Traffic
-    network: WholeNetwork
+    network: Any  # a `WholeNetwork`, or for a `Fleet` a `FleetNetwork`
 
     @property
     def roads(self) -> "RoadGame":
@@ -44,7 +46,7 @@ class RoadGame:
 
     def drivers(self, x: RoadVariables, p: Supply) -> tuple[RoadVariables, RoadParameters, Array]:
         """The drivers' variables and parameters, and the [suppliers, lanes] prices that they pay."""
-        return x, p.roads, p.price + p.slope * self.traffic.charging_mw(x.station_flow, p.roads)
+        return x, p.roads, p.price + p.slope * self.traffic.charging_mw(x, p.roads)
 
     def with_drivers(self, x: RoadVariables, drivers: RoadVariables) -> RoadVariables:
         """x with the drivers' variables replaced."""
@@ -70,14 +72,15 @@ class RoadGame:
         """[lanes] Also that no subsidy makes a link pay, which would leave no shortest route."""
         traffic = self.traffic
         least = (
-            jnp.min(self.network.source_weight)
-            * p.value_of_time[None]
+            (self.network.least_weight(traffic, p) * p.value_of_time)[None]
             / 60
             * (traffic.links.free + traffic.fixed_min)
         )
         links = ((p.link_capacity > 0) | (traffic.links.extra == 0)) & (least + p.link_toll >= 0)
         share = (p.ev_share >= 0) & (p.ev_share <= self.network.has_evs)
-        drivers = (p.value_of_time > 0) & (p.charge_kwh >= 0) & (p.demand_scale >= 0) & share
+        drivers = (
+            (p.value_of_time > 0) & (p.charge_kwh >= 0) & (p.demand_scale >= 0) & share & traffic.admits(p)
+        )
         return drivers & jnp.all(links, axis=0) & jnp.all(p.station_capacity > 0, axis=0)
 
     def bounds(self, p: Supply) -> tuple[RoadVariables, RoadVariables]:
@@ -94,8 +97,11 @@ class RoadGame:
 
     def factor(self, x: RoadVariables, p: Supply, diagonal: RoadVariables) -> Solve[RoadVariables]:
         response = np.eye(len(p.slope))[:, :, None] * p.slope[None]
-        respond, refine = factor_drivers(self.traffic, x, p.roads, diagonal, response)
         unmoved = jnp.zeros_like(p.price)
+        if isinstance(self.traffic, Fleet):
+            solve = factor_fleet(self.traffic, x, p.roads, diagonal, response)
+            return lambda rhs, transpose, accuracy: solve(rhs, AtPorts(None, unmoved), transpose, accuracy)[0]
+        respond, refine = factor_drivers(self.traffic, x, p.roads, diagonal, response)
         return lambda rhs, transpose, accuracy: refine(respond, rhs, unmoved, transpose, accuracy)[0]
 
     def refutation(self, x: RoadVariables, p: Supply) -> Array:

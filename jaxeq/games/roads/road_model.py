@@ -1,6 +1,6 @@
 """The roads as the host sees them, before any route is found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,7 +26,10 @@ class RoadModel:
     def of_case(cls, case: Case) -> "RoadModel":
         """The roads of a case, whose suppliers are in the prosumers' order."""
         supplier = np.unique(case.station_owners(), return_inverse=True)[1]
-        return cls.of(case.drivers, case.roads, case.stations, supplier, case.preferences)
+        drivers = (
+            replace(case.drivers, ev_share=0.0) if case.classes else case.drivers
+        )  # Each class is checked later.
+        return cls.of(drivers, case.roads, case.stations, supplier, case.preferences)
 
     @classmethod
     def of(

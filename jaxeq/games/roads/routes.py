@@ -31,7 +31,7 @@ class RouteSet:
 
     group: np.ndarray  # [routes]
     station: np.ndarray  # [routes] −1 for none
-    share: np.ndarray  # [routes, ...] of the group's drivers; over a day, in each period
+    share: np.ndarray  # [routes, ...] of the group's drivers, by any offset and period
     code: np.ndarray  # [routes] the sum of the links' codes: routes that differ alike differ by one code
     starts: np.ndarray  # [routes + 1]
     links: np.ndarray
@@ -83,7 +83,10 @@ class RouteSet:
 
     def normalised(self) -> "RouteSet":
         """The same routes, with each group's shares scaled to add up to one."""
-        return self.with_shares(self.share / sum_by(self.group, self.share)[self.group])
+        totals = sum_by(self.group, self.share)
+        return self.with_shares(
+            self.share / (totals.sum(1, keepdims=True) if totals.ndim > 2 else totals)[self.group]
+        )
 
     def incidence(self, links: int) -> Any:
         """[routes, links] How often each route drives each link, as a SciPy sparse array."""

@@ -14,7 +14,7 @@ from jaxeq.games.parameters import RoadParameters
 from jaxeq.games.roads.choices import Choices
 from jaxeq.games.roads.delay import Delay
 from jaxeq.games.roads.graph import Costs
-from jaxeq.numerics.arrays import Array, filled, pick, pytree, static
+from jaxeq.numerics.arrays import Array, Scalar, filled, pick, pytree, static
 from jaxeq.numerics.sparse import sum_into
 
 
@@ -60,9 +60,9 @@ class Traffic:
         at_stations = choices.base_stations[1] * electric[None] + choices.to_stations(routes)
         return base + choices.detours.to_links(routes), at_stations
 
-    def charging_mw(self, station_flow: Array, p: RoadParameters) -> Array:
+    def charging_mw(self, x: RoadVariables, p: RoadParameters) -> Array:
         """[suppliers, lanes] The loads (12)."""
-        return sum_into(self.suppliers, self.supplier, station_flow) * p.charge_kwh[None] / 1e3
+        return sum_into(self.suppliers, self.supplier, x.station_flow) * p.charge_kwh[None] / 1e3
 
     def station_delay_cost(self, station_flow: Array, p: RoadParameters) -> Array:
         """[stations, lanes] $ of time at each station, short of queueing."""
@@ -82,6 +82,21 @@ class Traffic:
         """[lanes] The integral of every delay up to its flow, in vehicle-minutes."""
         on_links = self.links.integral(link_flows, p.link_capacity) + self.fixed_min * link_flows
         return jnp.sum(on_links, 0) + jnp.sum(self.stations.integral(station_flows, p.station_capacity), 0)
+
+    def fees(self, x: RoadVariables, p: RoadParameters) -> Array:
+        """[lanes] $ an hour of what drivers pay besides the prosumers' prices."""
+        link_flows, station_flows = self.flows(x.share, p)
+        return jnp.sum(p.link_toll * link_flows, 0) + p.charge_kwh * jnp.sum(
+            p.station_markup * station_flows, 0
+        )
+
+    def dispersion(self, x: RoadVariables, p: RoadParameters) -> Scalar:
+        """[lanes] $ an hour that a spread over choices adds to the potential."""
+        return 0.0
+
+    def admits(self, p: RoadParameters) -> Array | bool:
+        """[lanes] Whether the parameters of any classes are within their ranges."""
+        return True
 
     def route_costs(self, costs: Costs) -> Array:
         """[routes, lanes] time + money / α, less the reference route's links."""

@@ -41,14 +41,18 @@ class WholeNetwork:
         """Whether every pair's EVs could charge, without which there must be none."""
         return len(self.target) > 1
 
+    def least_weight(self, traffic: Traffic, p: RoadParameters) -> Array:
+        """The least α."""
+        return jnp.min(self.source_weight)[None]
+
     def gaps(self, traffic: Traffic, x: RoadVariables, p: RoadParameters, prices: Array) -> Gaps:
         """Compare the routes in use, and the best in the set, with the network's shortest."""
         costs, paid, best = _bills(traffic, x, p, prices)
         shortest = self._shortest_natively(costs) if use_kernels() else self._shortest(costs)
         scales = jnp.stack(traffic.fuel_scales(p))
         return Gaps(
-            wardrop=_relative(jnp.sum(scales * paid, 0), jnp.sum(scales * shortest, 0)),
-            missing=jnp.max(jnp.where(scales > 0, _relative(best, shortest), 0.0), 0),
+            wardrop=relative_excess(jnp.sum(scales * paid, 0), jnp.sum(scales * shortest, 0)),
+            missing=jnp.max(jnp.where(scales > 0, relative_excess(best, shortest), 0.0), 0),
         )
 
     def _shortest_natively(self, costs: Costs) -> Array:
@@ -124,7 +128,7 @@ class WholeNetwork:
 def gap_in_set(traffic: Traffic, x: RoadVariables, p: RoadParameters, prices: Array) -> Array:
     """[lanes] The relative gap to the set's own best routes, for the worse of the fuels in use."""
     _, paid, best = _bills(traffic, x, p, prices)
-    return jnp.max(jnp.where(jnp.stack(traffic.fuel_scales(p)) > 0, _relative(paid, best), 0.0), 0)
+    return jnp.max(jnp.where(jnp.stack(traffic.fuel_scales(p)) > 0, relative_excess(paid, best), 0.0), 0)
 
 
 def _bills(
@@ -150,18 +154,23 @@ def _bills(
     )
 
 
-def _relative(cost: Array, least: Array) -> Array:
+def relative_excess(cost: Array, least: Array) -> Array:
+    """Of a cost over the least."""
     return (cost - least) / jnp.maximum(jnp.abs(cost), 1e-300)
 
 
-def build_whole_network(graph: RoadGraph) -> WholeNetwork:
-    """The graph, for compiled code."""
+def incoming_links(graph: RoadGraph) -> tuple[np.ndarray, np.ndarray]:
+    """[degree, vertices] The links into each vertex, or the number of links for none, and their tails."""
     links = len(graph.tail)
     order = np.argsort(graph.head, kind="stable")
     rank = np.arange(links) - np.searchsorted(graph.head[order], graph.head[order])
     incoming = np.full((rank.max() + 1, graph.vertices), links, np.int32)
     incoming[rank, graph.head[order]] = order
+    return incoming, np.append(graph.tail, 0)[incoming].astype(np.int32)
 
+
+def build_whole_network(graph: RoadGraph) -> WholeNetwork:
+    """The graph, for compiled code."""
     weights, weight = np.unique(graph.time_weight, return_inverse=True)
     sources, example, source = np.unique(
         graph.origin * len(weights) + weight, return_index=True, return_inverse=True
@@ -169,8 +178,7 @@ def build_whole_network(graph: RoadGraph) -> WholeNetwork:
     reach, pattern = graph.reach_patterns
     padding = -len(reach) % 8
     return WholeNetwork(
-        incoming=incoming,
-        tail=np.append(graph.tail, 0)[incoming].astype(np.int32),
+        *incoming_links(graph),
         gates=graph.gates,
         source_vertex=graph.origin[example],
         source_home=graph.home[example],

@@ -103,6 +103,8 @@ class InteriorPoint:
         lead = self._distance(point.x) - _SIDES * point.f[None]
         larger = (jnp.abs(lead) + jnp.sqrt(lead**2 + 4 * barrier)) / 2
         slack = jnp.where(self.exists, jnp.where(lead > 0, larger, barrier / larger), 1.0)
+        if rows := self.simplices.logit:  # A logarithm needs the share itself to stay positive.
+            slack = slack.at[0, :rows].set(self._distance(point.x)[0, :rows])
         point = choose(now.status == RUNNING, point, now.point)
         return now._replace(point=point, slack=slack, multiplier=jnp.where(self.exists, barrier / slack, 0.0))
 

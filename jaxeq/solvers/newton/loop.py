@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.equilibrium import Status
+from jaxeq.games.classes.fleet import Fleet
 from jaxeq.games.coupling import CoupledGame
 from jaxeq.games.game import Game
 from jaxeq.games.grid.market_game import MarketGame
@@ -77,6 +78,8 @@ def has_path(game: Game) -> bool:
     if not isinstance(game, RoadGame | CoupledGame):
         return True
     traffic = game.roads.traffic
+    if isinstance(traffic, Fleet):
+        return False
     return traffic.choices.is_dense or (
         solves_directly(traffic) and len(traffic.choices.group) <= _MOST_ROUTES
     )

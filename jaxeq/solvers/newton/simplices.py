@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeq.games.classes.fleet import Fleet
 from jaxeq.games.grid.market_game import MarketGame
 from jaxeq.numerics.arrays import Array
 from jaxeq.solvers.problem import REGULARISATION, Point, Problem
@@ -29,6 +30,7 @@ class Simplices:
         self.problem, self.wanted = problem, wanted
         choices: Any = None if isinstance(game, MarketGame) else game.roads.traffic.choices
         self.shares = 0 if choices is None else len(choices.group) * problem.layout.periods
+        self.logit = self.shares if choices is not None and isinstance(game.roads.traffic, Fleet) else 0
         self.rows = self.shares if self.shares and problem.smoothing is None and not choices.is_dense else 0
         self.choices = choices if self.rows else None
 

@@ -113,7 +113,7 @@ def drive(roads: RoadGame, p: RoadParameters, offer: Quote, start: Point | None)
     problem = Problem.of(roads, supply)
     solution = newton(problem, start, NEWTON)
     x, _, prices = roads.drivers(problem.variables(solution.point.x), supply)
-    return Quote(prices, roads.traffic.charging_mw(x.station_flow, p), offer.sensitivity), solution
+    return Quote(prices, roads.traffic.charging_mw(x, p), offer.sensitivity), solution
 
 
 def supply_of(p: RoadParameters, offer: Quote) -> Supply:

@@ -1,0 +1,1 @@
+"""Drivers who differ, and who choose when, where and whether to charge."""

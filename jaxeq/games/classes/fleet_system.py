@@ -1,0 +1,148 @@
+"""The Newton system of drivers in classes.
+
+Choices and groups are eliminated in closed form. What remains is the core of each period, tied to those of
+its neighbours by the drivers who shift, and any plant. On a small network that is the whole solve. On a large
+one the core lacks the links, and preconditions conjugate gradients.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeq.games.classes.fleet import Fleet, Parties
+from jaxeq.games.grid.plant import Plant, PlantVariables
+from jaxeq.games.parameters import RoadParameters
+from jaxeq.games.ports import AtPorts, enter_ports
+from jaxeq.games.roads.drivers_system import damp_links, through_links
+from jaxeq.games.roads.traffic import RoadVariables
+from jaxeq.numerics.arrays import Array, pick
+from jaxeq.numerics.chain import Chain
+from jaxeq.numerics.sparse import sum_into
+
+_LEAST_DIAGONAL = 1e-8  # of a share, in trip costs. The elimination subtracts terms of the inverse's size.
+
+FleetSolve = Callable[[RoadVariables, AtPorts, bool, float], tuple[RoadVariables, AtPorts]]
+"""(right-hand side, that of the plant and the prices' own change, whether transposed, accuracy) → solution"""
+
+
+class _Shares:
+    """The inverse of D plus the spread's curvature, on each group's simplex."""
+
+    def __init__(self, fleet: Fleet, parties: Parties, share: Array, diagonal: Array) -> None:
+        self.slots = slots = fleet.choices
+        self.inverse, self.travels = 1 / diagonal, pick(parties.travels, slots.party)
+        curvature = pick(parties.spread * parties.travels, slots.choice_party) / fleet.choice_shares(share)
+        kept = 1 / (1 + curvature * slots.by_choice(self.inverse))
+        self.stiffness = pick(curvature * kept, slots.choice)
+        self.pull = self.travels * self.inverse * pick(kept, slots.choice)  # by the group's least cost
+        self.group_inverse = 1 / slots.by_group(self.pull)
+
+    def solve(self, rhs: Array, group_rhs: Array) -> tuple[Array, Array]:
+        """The change in the shares and in the least costs."""
+        slots = self.slots
+        least_cost = (group_rhs - slots.by_group(self.pull * rhs)) * self.group_inverse
+        rhs += self.travels * slots.by_route(least_cost)
+        crowding = self.stiffness * pick(slots.by_choice(self.inverse * rhs), slots.choice)
+        return self.inverse * (rhs - crowding), least_cost
+
+
+def factor_fleet(
+    fleet: Fleet,
+    x: RoadVariables,
+    p: RoadParameters,
+    diagonal: RoadVariables,
+    price_slopes: Array,
+    plant: tuple[Plant, PlantVariables] | None = None,
+) -> FleetSolve:
+    """Factor J + D at x. `price_slopes` is ∂λ/∂D, for the stations' suppliers and then any of the plant."""
+    slots, parties, lanes = fleet.choices, fleet.parties(p), x.share.shape[-1]
+    mine, (link_slope, station_slope) = parties.at(slots.party), fleet.slopes(x, p)
+    weight, kwh = mine.travels * mine.time_weight, mine.travels * mine.charge_kwh
+    links, link_diagonal = len(link_slope) * slots.is_dense, jnp.zeros_like(weight)
+    if not slots.is_dense:
+        own_slope = weight * fleet.from_links(link_slope, power=2)
+        link_diagonal = mine.travels * damp_links(slots, own_slope, mine.demand, diagonal.share)
+    least = _LEAST_DIAGONAL * fleet.trip_cost
+    shares = _Shares(fleet, parties, x.share, jnp.maximum(diagonal.share + link_diagonal, least))
+
+    chain, stations, trip_cost = Chain(fleet.horizon.periods, lanes), len(station_slope), fleet.trip_cost
+    flow = chain.unknowns(stations, fleet.station_unit)
+    link, cost = chain.unknowns(links, trip_cost), chain.unknowns(stations, trip_cost)
+    typical_kwh = jnp.max(parties.charge_kwh) + 1
+    price, _ = enter_ports(
+        chain, trip_cost / typical_kwh, jnp.mean(fleet.station_unit) * typical_kwh / 1e3, price_slopes
+    )
+    chain.add(link, link, 1.0)
+    chain.add(flow, flow, station_slope + diagonal.station_flow)
+    chain.add(flow, cost, -1.0)
+    chain.add(cost, flow, 1.0)
+    core = np.concatenate([link, cost, price[: fleet.suppliers]])
+    scale = jnp.pad(link_slope[:links], ((0, len(core) - links), (0, 0)), constant_values=1.0)
+    later = np.arange(-2 * slots.window, 2 * slots.window + 1)[:, None, None]
+    chain.add(
+        core[:, None], core[None], scale[None, :, None] * _response(fleet, parties, shares, len(core)), later
+    )
+    if plant:
+        plant[0].enter(chain, plant[1], price[np.array(plant[0].supplier)])
+    solve = chain.factor()
+
+    def forward(rhs: RoadVariables, given: AtPorts) -> tuple[RoadVariables, AtPorts]:
+        moved = mine.demand * shares.solve(rhs.share, rhs.least_cost)[0]
+        on_links = link_slope * fleet.to_links(moved) if links else link_slope[:0]
+        bought = sum_into(len(price), fleet.supplier, fleet.to_stops(moved * kwh / 1e3)[:-1])
+        known = rhs.station_flow, on_links, rhs.station_cost + fleet.to_stops(moved)[:-1], bought
+        flows, link_costs, costs, prices, loads, step = solve((*known, given.ports, given.plant), False)
+        time = fleet.from_stations(costs) + (fleet.from_links(link_costs) if links else 0.0)
+        dearer = weight * time + kwh * fleet.from_stations(pick(prices, fleet.supplier))
+        return RoadVariables(*shares.solve(rhs.share - dearer, rhs.least_cost), flows, costs), AtPorts(
+            step, loads
+        )
+
+    def respond(rhs: RoadVariables, given: AtPorts, transpose: bool) -> Any:
+        return jax.vjp(forward, rhs, given)[1]((rhs, given)) if transpose else forward(rhs, given)
+
+    def solve_whole(rhs: RoadVariables, given: AtPorts, transpose: bool, accuracy: float) -> Any:
+        if slots.is_dense:
+            return respond(rhs, given, transpose)
+
+        def congestion(flows: Array) -> Array:
+            return fleet.from_links(link_slope * fleet.to_links(flows))
+
+        sides = jnp.maximum(mine.demand, 1e-30), mine.travels * weight + (1 - mine.travels) * 1e-30
+        return through_links(
+            respond, congestion, link_diagonal, sides, fleet.horizon, rhs, given, transpose, accuracy
+        )
+
+    return solve_whole
+
+
+def _response(fleet: Fleet, parties: Parties, shares: _Shares, size: int) -> Array:
+    """[periods apart, core, core, lanes] By how much the core's flows and loads fall as its costs rise."""
+    slots, offsets, lanes = fleet.choices, len(fleet.offsets), shares.inverse.shape[-1]
+    outward = jnp.stack([parties.demand, parties.demand * parties.charge_kwh / 1e3], axis=1)
+    inward = jnp.stack([parties.time_weight, parties.charge_kwh], axis=1)
+
+    # Within a choice, its routes' response less their crowding of each other.
+    first, second = slots.twins
+    same = (first == second)[:, None]
+    twin = pick(shares.inverse, second) * (same - pick(shares.stiffness * shares.inverse, first))
+    party = pick(slots.party, first)
+    scales = pick(outward[:, :, None] * inward[:, None], party).reshape(-1, 4, lanes)
+    own = slots.products.times((jnp.swapaxes(scales, 0, 1) * twin[None]).reshape(-1, lanes))
+
+    # Within a group, what one choice loses the others gain.
+    means = slots.core.times(shares.pull).reshape(-1, size, lanes)
+    priced = 1 * (np.arange(size) >= size - fleet.suppliers)
+    outward = means * outward[:-1, priced] * pick(shares.group_inverse, slots.party_group[:-1])[:, None]
+    inward = means * inward[:-1, priced]
+    settled = jnp.einsum("gib,gjb->ijb", outward[: slots.settled], inward[: slots.settled])
+    moving = (side[slots.settled :].reshape(-1, offsets, size, lanes) for side in (outward, inward))
+    blocks = -jnp.einsum("gkib,gljb->klijb", *moving)
+    each = np.arange(offsets)
+    blocks = blocks.at[each, each].add(own.reshape(offsets, size, size, lanes))
+    blocks = fleet.arrived(blocks.at[slots.window, slots.window].add(-settled))
+    apart = (each[None] - each[:, None] + offsets - 1).ravel()
+    return sum_into(2 * offsets - 1, apart, blocks.reshape(offsets**2, size, size, lanes))
