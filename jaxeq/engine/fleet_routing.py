@@ -63,7 +63,8 @@ class FleetRouting(Routing):
         routes = routes.with_shares(routes.share + 1e-3 * staying).normalised()
 
         slots, route, offset, room = encode(people, plain.model.supplier, routes, Room(), 1)
-        fleet = Fleet(**vars(plain.game.traffic) | {"choices": slots}, classes=people.classes)
+        fields: dict[str, Any] = vars(plain.game.traffic) | {"choices": slots, "classes": people.classes}
+        fleet = Fleet(**fields)
         return cls(plain.model, routes, route, room, RoadGame(fleet, FleetNetwork.of(people)), people, offset)
 
     def with_routes(self, routes: RouteSet, spare: float | None) -> "FleetRouting":
@@ -73,7 +74,7 @@ class FleetRouting(Routing):
         return replace(self, routes=routes, slots=route, room=room, game=game, offset=offset)
 
     def driven(self, share: Array) -> RouteSet:
-        whole = np.zeros(self.routes.share.shape)
+        whole: np.ndarray = np.zeros_like(self.routes.share)
         whole[self.slots, self.offset] = np.maximum(np.asarray(share)[: len(self.slots)], 0) + 1e-300
         window, periods = whole.shape[1] // 2, np.arange(whole.shape[2])
         travel = np.arange(-window, window + 1)[:, None] + periods
@@ -170,7 +171,7 @@ def _by_period(people: Population, p: RoadParameters) -> list[Terms]:
     return [Terms(*lane) for lane in zip(*(np.asarray(a).T for a in people.classes.terms(p)), strict=True)]
 
 
-def _is_near(costs: np.ndarray, spread: np.ndarray, margin: float = 0.0) -> np.ndarray:
+def _is_near(costs: np.ndarray, spread: Array, margin: float = 0.0) -> np.ndarray:
     """[groups, stops] Whether anyone would stop there."""
     least = costs.min(axis=1)
     return costs <= (least + margin * np.abs(least) + _SPREADS * spread)[:, None]

@@ -137,7 +137,12 @@ class CoupledGame:
         market, traffic, plant = self.grid.market, self.roads.traffic, diagonal.grid.plant
         if isinstance(traffic, Fleet):
             return factor_fleet(
-                traffic, x, p, diagonal.roads, slopes, market.plant and plant and (market.plant, plant)
+                traffic,
+                x,
+                p,
+                diagonal.roads,
+                slopes,
+                (market.plant, plant) if market.plant and plant else None,
             )
         count = traffic.suppliers
         drivers, refine = factor_drivers(traffic, x, p, diagonal.roads, slopes[:count, :count])

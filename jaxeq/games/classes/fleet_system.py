@@ -61,7 +61,8 @@ def factor_fleet(
     slots, parties, lanes = fleet.choices, fleet.parties(p), x.share.shape[-1]
     mine, (link_slope, station_slope) = parties.at(slots.party), fleet.slopes(x, p)
     weight, kwh = mine.travels * mine.time_weight, mine.travels * mine.charge_kwh
-    links, link_diagonal = len(link_slope) * slots.is_dense, jnp.zeros_like(weight)
+    links = len(link_slope) * slots.is_dense
+    link_diagonal: Array = np.zeros((1, 1))
     if not slots.is_dense:
         own_slope = weight * fleet.from_links(link_slope, power=2)
         link_diagonal = mine.travels * damp_links(slots, own_slope, mine.demand, diagonal.share)
@@ -122,7 +123,7 @@ def factor_fleet(
 def _response(fleet: Fleet, parties: Parties, shares: _Shares, size: int) -> Array:
     """[periods apart, core, core, lanes] By how much the core's flows and loads fall as its costs rise."""
     slots, offsets, lanes = fleet.choices, len(fleet.offsets), shares.inverse.shape[-1]
-    outward = jnp.stack([parties.demand, parties.demand * parties.charge_kwh / 1e3], axis=1)
+    outward: Array = jnp.stack([parties.demand, parties.demand * parties.charge_kwh / 1e3], axis=1)
     inward = jnp.stack([parties.time_weight, parties.charge_kwh], axis=1)
 
     # Within a choice, its routes' response less their crowding of each other.
@@ -143,6 +144,6 @@ def _response(fleet: Fleet, parties: Parties, shares: _Shares, size: int) -> Arr
     blocks = -jnp.einsum("gkib,gljb->klijb", *moving)
     each = np.arange(offsets)
     blocks = blocks.at[each, each].add(own.reshape(offsets, size, size, lanes))
-    blocks = fleet.arrived(blocks.at[slots.window, slots.window].add(-settled))
+    moved = fleet.arrived(blocks.at[slots.window, slots.window].add(-settled))
     apart = (each[None] - each[:, None] + offsets - 1).ravel()
-    return sum_into(2 * offsets - 1, apart, blocks.reshape(offsets**2, size, size, lanes))
+    return sum_into(2 * offsets - 1, apart, moved.reshape(offsets**2, size, size, lanes))

@@ -46,7 +46,9 @@ class Population:
             near = graph.reachable[1] & (distance <= record.reach * (1 + _REACH_SLACK)) & record.charges
             allowed.append(np.column_stack([near, np.full(graph.pairs, not record.needs_a_station)]))
             remedy = "Raise its `reach`, give it an `elsewhere_price`, or add a station on their way."
-            refuse_stranded(case.roads, ~allowed[-1].any(1), f"station for the class {record.name}", remedy)
+            refuse_stranded(
+                case.roads, allowed[-1].sum(1) == 0, f"station for the class {record.name}", remedy
+            )
         preference = np.where([[record.electric] for record in records], case.time_weights(), 1.0)
         return cls(graph, records, Horizon.of(case), preference.ravel(), np.concatenate(allowed))
 
