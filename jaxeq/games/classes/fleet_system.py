@@ -35,18 +35,25 @@ class _Shares:
         self.slots = slots = fleet.choices
         self.inverse, self.travels = 1 / diagonal, pick(parties.travels, slots.party)
         curvature = pick(parties.spread * parties.travels, slots.choice_party) / fleet.choice_shares(share)
-        kept = 1 / (1 + curvature * slots.by_choice(self.inverse))
-        self.stiffness = pick(curvature * kept, slots.choice)
-        self.pull = self.travels * self.inverse * pick(kept, slots.choice)  # by the group's least cost
+        total = slots.by_choice(self.inverse)
+        self.part = self.inverse / pick(total, slots.choice)  # of a change in its choice's share
+        self.kept = pick(1 / (1 + curvature * total), slots.choice)  # of the choice's response, by the spread
+        self.pull = self.travels * self.inverse * self.kept  # by the group's least cost
         self.group_inverse = 1 / slots.by_group(self.pull)
 
     def solve(self, rhs: Array, group_rhs: Array) -> tuple[Array, Array]:
         """The change in the shares and in the least costs."""
         slots = self.slots
         least_cost = (group_rhs - slots.by_group(self.pull * rhs)) * self.group_inverse
-        rhs += self.travels * slots.by_route(least_cost)
-        crowding = self.stiffness * pick(slots.by_choice(self.inverse * rhs), slots.choice)
-        return self.inverse * (rhs - crowding), least_cost
+        mean = self._over_choice(self.part * rhs)
+        swaps = self.inverse * (rhs - mean)
+        swaps -= self.part * self._over_choice(swaps)  # Rounding would swamp a choice that is hardly taken.
+        return swaps + self.inverse * self.kept * (
+            mean + self.travels * slots.by_route(least_cost)
+        ), least_cost
+
+    def _over_choice(self, values: Array) -> Array:
+        return pick(self.slots.by_choice(values), self.slots.choice)
 
 
 def factor_fleet(
@@ -124,12 +131,12 @@ def _response(fleet: Fleet, parties: Parties, shares: _Shares, size: int) -> Arr
     """[periods apart, core, core, lanes] By how much the core's flows and loads fall as its costs rise."""
     slots, offsets, lanes = fleet.choices, len(fleet.offsets), shares.inverse.shape[-1]
     outward: Array = jnp.stack([parties.demand, parties.demand * parties.charge_kwh / 1e3], axis=1)
-    inward = jnp.stack([parties.time_weight, parties.charge_kwh], axis=1)
+    inward: Array = jnp.stack([parties.time_weight, parties.charge_kwh], axis=1)
 
     # Within a choice, its routes' response less their crowding of each other.
     first, second = slots.twins
     same = (first == second)[:, None]
-    twin = pick(shares.inverse, second) * (same - pick(shares.stiffness * shares.inverse, first))
+    twin = pick(shares.inverse, second) * (same - pick(shares.part * (1 - shares.kept), first))
     party = pick(slots.party, first)
     scales = pick(outward[:, :, None] * inward[:, None], party).reshape(-1, 4, lanes)
     own = slots.products.times((jnp.swapaxes(scales, 0, 1) * twin[None]).reshape(-1, lanes))
