@@ -18,10 +18,10 @@ from jaxeq.profiles import profile_columns, sources
 CaseLike = Case | str | os.PathLike[str]
 R = TypeVar("R", bound=Result)
 
-_NOT_TAKEN = dict.fromkeys(
-    ("splitting", "bidding", "best-response", "projected-gradient"),
-    ("periods", "batteries", "generators", "classes"),
-)
+_NOT_TAKEN = {
+    "best-response": ("periods", "batteries", "generators", "classes"),
+    "projected-gradient": ("periods", "classes"),
+}
 
 
 def as_case(case: CaseLike, options: dict[str, Any] | None = None) -> Case:

@@ -43,7 +43,9 @@ def prosumer_step(
         prosumer.utility,
         prosumer.utility_slope,
     )
-    return plan(own, market, charging if isinstance(charging, Quote) else Quote(0.0, charging, 0.0), proximal)
+    return plan(
+        own, market, [charging if isinstance(charging, Quote) else Quote(0.0, charging, 0.0)], proximal
+    )
 
 
 class Operator:

@@ -152,7 +152,12 @@ class CoupledGame:
             return step, AtPorts(None, loads)
 
         nothing = jax.tree.map(jnp.zeros_like, x)
-        return partial(refine, with_plant(market, plant, slopes, nothing, count, drivers) if plant else alone)
+        return partial(
+            refine,
+            with_plant(market.plant, plant, slopes, nothing, count, drivers)
+            if market.plant and plant
+            else alone,
+        )
 
     def refutation(self, x: Variables, p: Parameters) -> Array:
         least, prices = least_weighted_balance(self.grid.market, x.grid, p.grid)

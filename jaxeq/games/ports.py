@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.games.game import Response
-from jaxeq.games.grid.market import Market
-from jaxeq.games.grid.plant import PlantVariables
+from jaxeq.games.grid.plant import Plant, PlantVariables
 from jaxeq.numerics.arrays import Array, contract, pick
 from jaxeq.numerics.chain import Chain
 from jaxeq.numerics.sparse import sum_into
@@ -41,35 +40,39 @@ def enter_ports(
     return price, load
 
 
-def factor_plant(
-    market: Market, diagonal: PlantVariables, slopes: Array
-) -> Callable[[AtPorts, bool], AtPorts]:
-    """The plant's response, where the [suppliers, suppliers, lanes] slopes say how loads move prices."""
-    assert market.plant is not None
-    plant, supplier = market.plant, np.array(market.plant.supplier)
+def factor_plant(plant: Plant, diagonal: PlantVariables, slopes: Array) -> Response:
+    """The plant's response, where the [ports, ports, lanes] slopes say how its loads move its prices."""
     chain = Chain(plant.horizon.periods, slopes.shape[-1])
-    units = (pick(units.price, plant.owner) for units in (market.variable_units, market.condition_units))
-    price, _ = enter_ports(chain, next(units), next(units), slopes[supplier][:, supplier])
-    plant.enter(chain, diagonal, price)
+    plant.enter(chain, diagonal, enter_ports(chain, *plant.port_units, slopes)[0])
     solve = chain.factor()
 
+    def respond(rhs: PlantVariables, prices: Array, transpose: bool) -> tuple[PlantVariables, Array]:
+        _, loads, step = solve((jnp.zeros_like(prices), prices, rhs), transpose)
+        return step, loads
+
+    return respond
+
+
+def at_suppliers(plant: Plant, diagonal: PlantVariables, slopes: Array) -> Callable[[AtPorts, bool], AtPorts]:
+    """`factor_plant`, for slopes, prices and loads by supplier."""
+    supplier = np.array(plant.supplier)
+    at_ports = factor_plant(plant, diagonal, slopes[supplier][:, supplier])
+
     def respond(given: AtPorts, transpose: bool) -> AtPorts:
-        prices = pick(given.ports, supplier)
-        _, loads, step = solve((jnp.zeros_like(prices), prices, given.plant), transpose)
+        step, loads = at_ports(given.plant, pick(given.ports, supplier), transpose)
         return AtPorts(step, sum_into(len(given.ports), supplier, loads))
 
     return respond
 
 
 def with_plant(
-    market: Market, diagonal: PlantVariables, slopes: Array, nothing: Any, count: int, drivers: Response
+    plant: Plant, diagonal: PlantVariables, slopes: Array, nothing: Any, count: int, drivers: Response
 ) -> Response:
     """The response of drivers and plant together, to `AtPorts`.
 
     The drivers pay the first `count` of the suppliers, and `nothing` is a right-hand side of zeros for them.
     """
-    assert market.plant is not None
-    supplier = np.array(market.plant.supplier)
+    supplier = np.array(plant.supplier)
 
     def moved(loads: Array) -> Array:
         return contract(slopes[: len(loads)], loads[:, None])
@@ -78,11 +81,11 @@ def with_plant(
         return prices + moved(drivers(nothing, prices[:count], False)[1])
 
     by_port = jnp.swapaxes(jax.lax.map(net, pick(slopes, supplier)), 0, 1)
-    plant = factor_plant(market, diagonal, jnp.asarray(slopes).at[:, supplier].set(by_port))
+    dispatch = at_suppliers(plant, diagonal, jnp.asarray(slopes).at[:, supplier].set(by_port))
 
     def respond(rhs: Any, given: AtPorts, transpose: bool) -> tuple[Any, AtPorts]:
         alone = drivers(rhs, given.ports[:count], transpose)[1]
-        answer = plant(given._replace(ports=given.ports + moved(alone)), transpose)
+        answer = dispatch(given._replace(ports=given.ports + moved(alone)), transpose)
         step, loads = drivers(rhs, (given.ports + moved(answer.ports))[:count], transpose)
         return step, answer._replace(ports=answer.ports + jnp.pad(loads, ((0, len(slopes) - count), (0, 0))))
 

@@ -89,6 +89,7 @@ def with_plant(market: Market, case: Case) -> Market:
         **{name: column(generators, name) for name in ("min_mw", "cost_slope")},
         ramp_mw=hours * column(generators, "ramp_mw_per_h")[ramped],
         variable_units=PlantVariables(*(u[0] for u in units)),
+        port_units=(market.variable_units.price[owner], market.condition_units.price[owner]),
     )
     return replace(
         market,

@@ -12,7 +12,7 @@ from jaxeq.games.grid.market import GridVariables, Market
 from jaxeq.games.grid.refutation import least_weighted_balance
 from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import GridParameters
-from jaxeq.games.ports import AtPorts, factor_plant
+from jaxeq.games.ports import AtPorts, at_suppliers
 from jaxeq.numerics.arrays import Array, pick, pytree
 
 
@@ -118,11 +118,15 @@ class MarketGame:
 
     def factor(self, x: GridVariables, p: Demand, diagonal: GridVariables) -> Solve[GridVariables]:
         system = factor_market(self.market, x, p.grid, _with_loads(diagonal, p))
-        plant = diagonal.plant and factor_plant(self.market, diagonal.plant, system.price_slopes)
+        plant = (
+            self.market.plant
+            and diagonal.plant
+            and at_suppliers(self.market.plant, diagonal.plant, system.price_slopes)
+        )
 
         def at_fixed_loads(rhs: GridVariables, transpose: bool, accuracy: float) -> GridVariables:
             eliminated = system.eliminate(rhs, transpose)
-            if not plant:
+            if not callable(plant):
                 return eliminated.substitute(None)
             step, loads = plant(AtPorts(rhs.plant, eliminated.prices), transpose)
             return eliminated.substitute(loads)._replace(plant=step)

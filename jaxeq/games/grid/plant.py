@@ -45,6 +45,7 @@ class Plant:
     cost_slope: Array  # [generators, 1]
     ramp_mw: Array  # [ramped, 1] in one period
     variable_units: PlantVariables  # typical sizes, [items, 1]
+    port_units: tuple[Array, Array]  # of prices and of loads
 
     def load_mw(self, x: PlantVariables) -> Array:
         """[ports, lanes] What is charged, less what is discharged and generated."""

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.games.classes.fleet import Fleet
-from jaxeq.games.grid.market_game import MarketGame
 from jaxeq.numerics.arrays import Array
 from jaxeq.solvers.problem import REGULARISATION, Point, Problem
 
@@ -28,7 +27,7 @@ class Simplices:
     def __init__(self, problem: Problem, wanted: Array | bool = True) -> None:
         game: Any = problem.game
         self.problem, self.wanted = problem, wanted
-        choices: Any = None if isinstance(game, MarketGame) else game.roads.traffic.choices
+        choices: Any = game.roads.traffic.choices if hasattr(game, "roads") else None
         self.shares = 0 if choices is None else len(choices.group) * problem.layout.periods
         self.logit = self.shares if choices is not None and isinstance(game.roads.traffic, Fleet) else 0
         self.rows = self.shares if self.shares and problem.smoothing is None and not choices.is_dense else 0

@@ -1,9 +1,10 @@
-"""The steps of the three kinds of party in distributed seeking. Each is given only what it may know.
+"""The steps of the parties in distributed seeking. Each is given only what it may know.
 
 They speak of price-quantity lines. A `Quote` says: at `price` I trade `mw`, and I give way by
 `sensitivity` MW for each $/kWh, which is the paper's m_a.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ import numpy as np
 
 from jaxeq.games.grid.market import Market
 from jaxeq.games.grid.market_game import Demand, MarketGame
-from jaxeq.games.parameters import GridParameters, RoadParameters
+from jaxeq.games.grid.plant_game import PlantGame, Tariff
+from jaxeq.games.parameters import GridParameters, PlantParameters, RoadParameters
 from jaxeq.games.roads.road_game import RoadGame, Supply
 from jaxeq.numerics.arrays import Array, Scalar
 from jaxeq.solvers.newton.loop import NEWTON, newton
@@ -54,23 +56,24 @@ class Plan(NamedTuple):
     curtailed_mw: Any
 
 
-def plan(own: Household, market: Quote, charging: Quote, proximal: bool = True) -> Plan:
-    """Problem (3), for each prosumer by itself, given the operator's and the roads' last quotes.
+def plan(own: Household, market: Quote, loads: Sequence[Quote], proximal: bool = True) -> Plan:
+    """Problem (3), for each prosumer by itself, given the last quotes of the operator and of its loads.
+
+    Those are the roads, and any batteries and generators of its own.
 
     With `proximal`, straying from a quoted quantity by Δ costs Δ² / (2 · sensitivity), which makes the
     rounds ADMM. Without it the prosumer takes the price as given, as in Algorithm 1 as printed.
     """
+    drawn_mw = sum(load.mw for load in loads)
     if not proximal:
         elastic = own.demand_at(market.price)
         curtailed = jnp.where(market.price < 0, own.max_curtailed_mw, 0.0)
-        bought = own.net_fixed_mw + elastic + curtailed + charging.mw
+        bought = own.net_fixed_mw + elastic + curtailed + drawn_mw
         return Plan(bought + market.sensitivity * market.price, market.price, elastic, curtailed)
 
     # At its own price π the prosumer can have `spare + slope · π` MW for elastic load and curtailment.
-    slope = market.sensitivity + charging.sensitivity
-    spare = (
-        market.mw - market.sensitivity * market.price - charging.mw - charging.sensitivity * charging.price
-    )
+    slope = sum(quote.sensitivity for quote in (market, *loads))
+    spare = market.mw - drawn_mw - sum(quote.sensitivity * quote.price for quote in (market, *loads))
     spare -= own.net_fixed_mw
     curtailed = jnp.clip(spare - own.demand_at(0.0), 0.0, own.max_curtailed_mw)
     elastic = (spare - curtailed + slope * own.utility) / (1 + slope * own.utility_slope)
@@ -82,7 +85,12 @@ def plan(own: Household, market: Quote, charging: Quote, proximal: bool = True) 
 def network_only(market: Market) -> MarketGame:
     """The market with all that is private to prosumers removed: the operator's feasible set (2)."""
     nothing = jnp.zeros_like(market.curtailable)
-    return MarketGame(replace(market, min_elastic_mw=nothing - np.inf, curtailable=nothing))
+    units = {
+        name: getattr(market, name)._replace(plant=None) for name in ("variable_units", "condition_units")
+    }
+    return MarketGame(
+        replace(market, plant=None, **units, min_elastic_mw=nothing - np.inf, curtailable=nothing)
+    )
 
 
 def clear(
@@ -114,6 +122,17 @@ def drive(roads: RoadGame, p: RoadParameters, offer: Quote, start: Point | None)
     solution = newton(problem, start, NEWTON)
     x, _, prices = roads.drivers(problem.variables(solution.point.x), supply)
     return Quote(prices, roads.traffic.charging_mw(x, p), offer.sensitivity), solution
+
+
+def dispatch(
+    game: PlantGame, p: PlantParameters, offer: Quote, start: Point | None
+) -> tuple[Quote, Solution]:
+    """What batteries and generators do all day, with each owner's price rising along its offer to them."""
+    tariff = Tariff(p, offer.price - offer.mw / offer.sensitivity, 1 / offer.sensitivity)
+    problem = Problem.of(game, tariff)
+    solution = newton(problem, start, NEWTON)
+    x = problem.variables(solution.point.x)
+    return Quote(game.prices(x, tariff), game.plant.load_mw(x), offer.sensitivity), solution
 
 
 def supply_of(p: RoadParameters, offer: Quote) -> Supply:
