@@ -115,9 +115,9 @@ class _Parties:
     """A problem, taken apart into what each party knows."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, p = problem, problem.p.grid
-        self.game: Any = problem.game
-        self.market = market = self.game.grid.market
+        game: Any = problem.game
+        market, p = game.grid.market, problem.p.grid
+        self.problem, self.game, self.market = problem, game, market
         self.own = Household(
             p.fixed_mw - p.renewable_mw,
             market.min_elastic_mw,
