@@ -98,7 +98,7 @@ def totals(view: View) -> dict[str, str]:
             found["Peak import"] = f"{market.import_mw[peak]:z,.3f} MW{view.when(peak)}"
         found["Charging load"] = f"{view.hours * market.charging_mw.sum():z,.3f} {unit}"
         period, lowest = divmod(int(market.voltages.argmin()), len(feeder.bus))
-        bus = bus_labels(feeder, [feeder.bus[lowest]])[0]
+        bus = str(bus_labels(feeder, [feeder.bus[lowest]])[0]).removeprefix("Bus ")
         found["Lowest voltage"] = f"{market.voltages.min():.4f} p.u. at bus {bus}{view.when(period)}"
         found["Utility"] = f"{market.utility:z,.2f} $"
     if isinstance(traffic, Equilibrium):
