@@ -28,6 +28,7 @@ class RoadLayout(NamedTuple):
     stations: np.ndarray
     thickness: float  # of the widest link, in points
     schematic: bool
+    named: bool  # whether the nodes get labels, as a street map's long numbers do not
 
     @classmethod
     def of(cls, network: RoadNetwork, case: Case | None) -> "RoadLayout":
@@ -38,14 +39,15 @@ class RoadLayout(NamedTuple):
         thickness, extent = float(np.clip(80 / np.sqrt(len(start)), 1.2, 5.0)), np.ptp(places, axis=0).max()
         aside = headings(start, end)[:, ::-1] * (1, -1) * extent * thickness / 900
         start, end, sites = start + aside, end + aside, np.zeros((0, 2))
+        named = len(nodes) <= LABELLED and bool(network.node_names or nodes.max() < 100_000)
         if case and case.stations:
             sites = places[
                 np.searchsorted(nodes, [s.link[0] if s.link else s.node or 0 for s in case.stations])
             ]
-            sites = sites + 0.027 * extent * (len(nodes) <= LABELLED)  # clear of the node's own label
+            sites = sites + 0.027 * extent * named  # clear of the node's own label
             on = case.station_links()
             sites = np.where(on[:, None] >= 0, (start + 0.42 * (end - start))[on], sites)
-        return cls(nodes, places, start, end, sites, thickness, given is None)
+        return cls(nodes, places, start, end, sites, thickness, given is None, named)
 
 
 class FeederLayout(NamedTuple):

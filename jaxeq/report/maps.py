@@ -28,7 +28,7 @@ FULL = 1 - 1e-4  # of a station's capacity
 def road_map(view: View) -> Figure:
     """Links by congestion, each to the right of its direction, with the stations."""
     network, columns = view.roads.network, link_columns(view)
-    nodes, places, start, end, sites, thickness, schematic = RoadLayout.of(network, view.case)
+    nodes, places, start, end, sites, thickness, schematic, named = RoadLayout.of(network, view.case)
     extent = np.ptp(places, axis=0)
     figure = new_figure(np.clip(7.5 * extent[1] / max(extent[0], 1e-9), 3.5, 7.5) + 0.7)
     axes = figure.subplots()
@@ -49,7 +49,7 @@ def road_map(view: View) -> Figure:
     figure.colorbar(links, label=measure.replace("_", " "), shrink=0.6, extend="max")
     if len(start) <= DETAILED:
         _draw_arrows(axes, start + 0.72 * (end - start), headings(start, end), scale(loading), thickness / 30)
-    if len(nodes) <= LABELLED:
+    if named:
         ring = {"boxstyle": "round,pad=0.3,rounding_size=0.7", "facecolor": "white", "edgecolor": GREY}
         for (x, y), name in zip(places, node_labels(network, nodes), strict=True):
             axes.text(x, y, label(name), ha="center", va="center", fontsize=8, bbox=ring, zorder=4)

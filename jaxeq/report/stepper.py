@@ -83,7 +83,8 @@ class _Maps:
             "tips": {"veh/h": self._cut(flows, 0), "min": self._cut(links["time_min"], 1)},
             "sizes": self._cut(layout.thickness * (0.25 + 0.75 * np.sqrt(flows / max(flows.max(), 1e-9))), 1),
         }
-        shapes += _names(frame(layout.places), node_labels(view.roads.network, layout.nodes), "node")
+        if layout.named:
+            shapes += _names(frame(layout.places), node_labels(view.roads.network, layout.nodes), "node")
         note = "Wider links carry more."
         if len(layout.stations):
             shapes += self._stations(frame(layout.stations))
@@ -109,7 +110,7 @@ class _Maps:
         rows = np.ptp(layout.places[:, 1])
         frame = _Frame(layout.places, min(32 * rows, 300) if layout.schematic else 300, not layout.schematic)
         places, radius = frame(layout.places), np.clip(36 / np.sqrt(len(feeder.bus)), 1.5, 6)
-        buses = [f"bus {name}" for name in bus_labels(feeder, feeder.bus)]
+        buses = [f"bus {name}".replace("bus Bus", "bus") for name in bus_labels(feeder, feeder.bus)]
         ends = zip(feeder.from_bus[feeder.in_service], feeder.to_bus[feeder.in_service], strict=True)
         paths = [_path(frame(points)) for points in layout.paths]
         lines = self._group("lines", (f"{a} > {b}" for a, b in ends), (f'path d="{path}"' for path in paths))
@@ -198,11 +199,15 @@ def _circles(places: np.ndarray, radius: float) -> list[str]:
 
 
 def _names(places: np.ndarray, names: Iterable[Any], kind: str) -> str:
-    """Label a few places. Names on one spot share a label."""
+    """Label a few places. Names on one spot share a label, and one that would cover another is left out."""
     spots: dict[tuple[float, float], list[str]] = {}
     for (x, y), name in zip(places, names, strict=True) if len(places) <= LABELLED else ():
         spots.setdefault((x, y), []).append(str(name)[:20])
+    drawn: list[tuple[float, float, str]] = []
+    for (x, y), sharing in spots.items():
+        text = ", ".join(sharing)
+        if all(abs(y - b) > 11 or abs(x - a) > 3 * len(text + other) for a, b, other in drawn):
+            drawn.append((x, y, text))
     return "".join(
-        f'<text class="{kind}" x="{x:.1f}" y="{y:.1f}">{escape(", ".join(sharing))}</text>'
-        for (x, y), sharing in spots.items()
+        f'<text class="{kind}" x="{x:.1f}" y="{y:.1f}">{escape(text)}</text>' for x, y, text in drawn
     )
