@@ -12,18 +12,42 @@ from benches.common import CORES, clock
 
 def assign(binary, network, trips, gap, toll_weight=0.0, distance_weight=0.0):
     """The link flows and the seconds of the whole command, on every core. It takes two TNTP files."""
+    weights = f"<TOLL FACTOR> {toll_weight}\n<DISTANCE FACTOR> {distance_weight}\n"
+    return _run(binary, weights + Path(network).read_text(), [Path(trips).read_text()], gap)
+
+
+def assign_classes(binary, case, trips, gap):
+    """The link flows of a case's gasoline classes under its `link_toll`. `trips` is its TNTP file, in minutes."""
+    net, table = case.roads.network, Path(trips).read_text()
+    zones = re.search(r"<NUMBER OF ZONES>\s*\d+", table)[0]
+    text = (
+        f"{zones}\n<NUMBER OF NODES> {max(net.tail.max(), net.head.max())}\n<NUMBER OF LINKS> {len(net.tail)}\n"
+        f"<FIRST THRU NODE> {net.closed_nodes.max(initial=0) + 1}\n<END OF METADATA>\n"
+    )
+    columns = net.tail, net.head, net.capacity, net.length, net.free_flow_time, net.b, net.power
+    for *link, toll in zip(*columns, case.roads.link_toll, strict=True):
+        text += "\t".join(map(str, ["", *link, 0, toll, 1, ";\n"]))
+    tables = [
+        f"<DEMAND MULTIPLIER> {each.share}\n<TOLL FACTOR> {60 / each.value_of_time}\n{table}"
+        for each in case.classes
+    ]
+    return _run(binary, text, tables, gap)[0]
+
+
+def _run(binary, network, tables, gap):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        weights = f"<TOLL FACTOR> {toll_weight}\n<DISTANCE FACTOR> {distance_weight}\n"
-        (folder / "net.txt").write_text(weights + Path(network).read_text())
-        (folder / "trips.txt").write_bytes(Path(trips).read_bytes())
+        (folder / "net.txt").write_text(network)
+        for k, table in enumerate(tables):
+            (folder / f"trips{k}.txt").write_text(table)
         (folder / "parameters.txt").write_text(
-            "<NETWORK FILE> net.txt\n<TRIPS FILE> trips.txt\n<FILE PATH> ./\n<DATA PATH> ./\n"
+            "".join(f"<TRIPS FILE> trips{k}.txt\n" for k in range(len(tables)))
+            + "<NETWORK FILE> net.txt\n<FILE PATH> ./\n<DATA PATH> ./\n"
             f"<FLOWS FILE> flows.txt\n<CONVERGENCE GAP> {gap}\n<NUMBER OF THREADS> {CORES}\n"
         )
         command = [Path(binary).resolve(), "parameters.txt"]
         done, seconds = clock(lambda: subprocess.run(command, cwd=folder, capture_output=True, timeout=1800))
         if done.returncode:
-            raise SystemExit(f"tap-b failed on {network}:\n{(done.stdout + done.stderr).decode()[-500:]}")
+            raise SystemExit(f"tap-b failed:\n{(done.stdout + done.stderr).decode()[-500:]}")
         flows = re.findall(r"^\(\d+,\d+\)\s+(\S+)", (folder / "flows.txt").read_text(), re.MULTILINE)
     return np.array(flows, float), seconds
