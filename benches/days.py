@@ -1,7 +1,7 @@
 """Days and classes of drivers, against Clarabel, finite differences and tap-b.
 
-Run as `python -m benches.days [SECTION ...] [--seeds FIRST END] [--workers N] [--tap-b BINARY] [--before CLONE]`.
-The sections `days` and `classes` measure errors, and take most of an hour. The others measure times.
+Run as `python -m benches.days [SECTION ...] [--seeds FIRST END] [--workers N] [--tap-b BINARY] [--before
+CLONE]`. The sections `days` and `classes` measure errors, and take most of an hour. The others measure times.
 """
 
 import argparse
@@ -43,8 +43,8 @@ def random_cases(kind, accuracy, options, quick):
 class Peer:
     """Clarabel on some days, each with only the routes that it uses.
 
-    With unequal values of time it needs a fixed point of several solves. It is given the right prices, and so is
-    charged for one.
+    With unequal values of time it needs a fixed point of several solves. It is given the right prices, and so
+    is charged for one.
     """
 
     def __init__(self, cases):

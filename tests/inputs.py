@@ -70,8 +70,8 @@ def with_slopes(model):
 def slope_errors(case, solve, seed=0):
     """{(input, field): error} of `solve`'s derivative against central differences, along a random direction.
 
-    An error is relative to the largest quotient plus a thousandth of the field's size. A pair at a kink, where
-    the two one-sided quotients differ, is left out.
+    An error is relative to the largest quotient plus a thousandth of the field's size. A pair at a kink,
+    where the two one-sided quotients differ, is left out.
     """
     base, rng, errors = inputs(case), np.random.default_rng(seed), {}
     zero = jax.tree.map(np.zeros_like, base)
