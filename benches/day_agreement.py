@@ -1,5 +1,6 @@
 """`newton` on random days and classes, against Clarabel, the certificate and finite differences."""
 
+import sys
 from collections import Counter
 from functools import partial
 
@@ -48,6 +49,7 @@ def agreement(draw, accuracy, seeds, workers, quick):
         faults = [f"{name} {e:.1e} {place}" for name, (e, place) in errors.items() if not e <= limits[name]]
         if ours != theirs and not (theirs == "failed" and ours == "converged"):
             faults.append(f"{ours}, where Clarabel has {theirs}")
+        print(f"seed {seed}: {ours}", *(f"{e:.0e}" for e, _ in errors.values()), file=sys.stderr)
         if faults:
             missed += 1
             print(f"- {draw(seed).name}: {'; '.join(faults)}")

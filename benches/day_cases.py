@@ -40,7 +40,7 @@ def city_day():
 
 
 def city_classes():
-    """`anaheim-533` with EVs that follow a logit and may go elsewhere, that are thrifty, and that are short of range."""
+    """`anaheim-533` with three classes of EV: one follows a logit, one is thrifty, one is short of range."""
     case = jaxeq.load(public_data.city_case("anaheim-533"))
     reach = 20 * float(np.median(case.roads.network.length))
     classes = [
@@ -52,7 +52,7 @@ def city_classes():
 
 
 def tolled_classes(name):
-    """A public network with tolls of up to $1 on a fifth of its links, and three classes of gasoline drivers."""
+    """A public network with tolls of up to $1 on a fifth of its links, and three gasoline classes."""
     roads, rng, base = city_roads(name), np.random.default_rng(0), jaxeq.load("ieee33-4")
     links = len(roads.network.tail)
     tolls = np.round(rng.uniform(0, 1, links), 2) * (rng.random(links) < 0.2)

@@ -17,12 +17,12 @@ def assign(binary, network, trips, gap, toll_weight=0.0, distance_weight=0.0):
 
 
 def assign_classes(binary, case, trips, gap):
-    """The link flows of a case's gasoline classes under its `link_toll`. `trips` is its TNTP file, in minutes."""
+    """The link flows of a case's gasoline classes under its `link_toll`. `trips` is its TNTP file."""
     net, table = case.roads.network, Path(trips).read_text()
     zones = re.search(r"<NUMBER OF ZONES>\s*\d+", table)[0]
     text = (
-        f"{zones}\n<NUMBER OF NODES> {max(net.tail.max(), net.head.max())}\n<NUMBER OF LINKS> {len(net.tail)}\n"
-        f"<FIRST THRU NODE> {net.closed_nodes.max(initial=0) + 1}\n<END OF METADATA>\n"
+        f"{zones}\n<NUMBER OF NODES> {max(net.tail.max(), net.head.max())}\n"
+        f"<NUMBER OF LINKS> {len(net.tail)}\n<FIRST THRU NODE> {net.closed_nodes.max(initial=0) + 1}\n<END OF METADATA>\n"
     )
     columns = net.tail, net.head, net.capacity, net.length, net.free_flow_time, net.b, net.power
     for *link, toll in zip(*columns, case.roads.link_toll, strict=True):

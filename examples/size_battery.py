@@ -24,7 +24,7 @@ SOURCES = {"P1": "PV1", "P2": "WP4", "P3": "PV3", "P4": "PV4"}  # each prosumer'
 
 
 def main(out: Path, small: bool = False) -> dict[str, np.ndarray]:
-    """Return the best MWh and MW, and the $ a day that they save, beside the savings of other sizes nearby."""
+    """Return the best MWh and MW, the $ a day that they save, and the savings of sizes nearby."""
     jax.config.update("jax_enable_x64", True)
     days, steps = (4, 40) if small else (24, 80)
     case, profiles = jaxeq.load("ieee33-day"), simbench_days(days)

@@ -1,4 +1,4 @@
-"""Every input that a case admits, for days and classes too: random scenarios, and finite differences in each."""
+"""Every input that a case admits, profiles included: random scenarios, and finite differences in each."""
 
 import jax
 import numpy as np
@@ -58,7 +58,7 @@ def scenarios(case, count, rng, spreads=(0.1, 0.3, 0.5)):
 
 
 def with_slopes(model):
-    """From values and a direction, as `inputs` gives them, to the result and its derivative. Compiled once."""
+    """From values and a direction, as `inputs` gives them, to the result and its derivative."""
 
     def solve(values):
         return model.solve(tolerance=1e-11, **values)

@@ -54,6 +54,19 @@ def test_tolls_close_most_of_the_gap_to_the_planners_cost(example, tmp_path):
     assert is_drawn(tmp_path / "design_tolls.png")
 
 
+def test_the_descent_finds_a_battery_that_no_size_nearby_beats(example, tmp_path):
+    found = example("size_battery").main(tmp_path, small=True)
+    assert found["saving"] > max(found["nearby"].max(), 10)
+    assert is_drawn(tmp_path / "size_battery.png")
+
+
+def test_markups_by_gradients_are_at_least_as_good_as_the_grids(example, tmp_path):
+    found = example("set_markups").main(tmp_path, small=True)
+    assert found["grid_revenue"] <= found["revenue"] < 1.05 * found["grid_revenue"]
+    np.testing.assert_allclose(found["markups"], found["grid_markups"], atol=0.03)
+    assert is_drawn(tmp_path / "set_markups.png")
+
+
 def test_the_equilibrium_study_meets_wardrop_and_conserves_flow(study, tmp_path):
     tables = study("equilibrium")
     for kind, demand in (("gasoline", 950), ("ev", 50)):

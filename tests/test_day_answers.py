@@ -1,0 +1,116 @@
+"""`newton` on days and classes, against stored answers, CVXPY, finite differences and the definitions."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxeq
+from tests import public_data
+from tests.checks import close, on_the_cone
+from tests.exact.small import small_classes, small_day, with_member
+from tests.inputs import inputs, scenarios, slope_errors, with_slopes
+from tests.reference import days
+from tests.reference.random_days import random_classes, random_day
+
+TOLERANCES = {"prices": 2e-5, "station_flows": 0.05, "link_flows": 0.05, "potential": 0.01}  # else 1e-3 MW
+
+
+@pytest.mark.parametrize("name", ["ieee33-day", "ieee33-day-drivers"])
+def test_the_bundled_days_meet_their_stored_answers(name):
+    result, expected = jaxeq.solve(name), public_data.expected(name)
+    for field, values in expected.items():
+        close(getattr(result, field), values, TOLERANCES.get(field, 1e-3), name=field)
+    assert jaxeq.certify(name, result, milp=False).certified
+
+
+@pytest.mark.parametrize(
+    "case", [random_day(16, periods=4), random_classes(48, periods=3)], ids=["day", "classes"]
+)
+def test_random_cases_meet_the_convex_model(case):
+    result, expected = jaxeq.solve(on_the_cone(case)), days.solve(case)
+    close(result.prices, expected.prices, 1e-5)
+    close(result.station_flows, expected.station_flows, 0.01)
+    assert result.potential == pytest.approx(expected.potential, rel=1e-6)
+
+
+def test_a_day_without_ties_is_the_sweep_of_its_hours():
+    day = on_the_cone(with_member(small_day(batteries=()), "generators", 0, ramp_mw_per_h=np.inf))
+    columns, whole = day.periods.profiles, jaxeq.solve(day)
+    hours = jaxeq.prepare(replace(day, periods=None)).sweep(
+        import_price=columns["import_price"], demand_scale=columns["demand_scale_factor"]
+    )
+    for field in ("prices", "generated_mw", "link_flows", "voltages"):
+        close(getattr(whole, field), getattr(hours, field), 1e-7, 1e-7, name=field)
+    assert whole.potential == pytest.approx(0.5 * hours.potential.sum(), rel=1e-9)
+
+
+CASE = on_the_cone(small_classes())
+
+
+@pytest.fixture(scope="module")
+def sloped():
+    """One compiled program for a day with a battery, a ramp, a markup and every kind of class."""
+    return with_slopes(jaxeq.prepare(CASE))
+
+
+def solve(sloped, **overrides):
+    values = inputs(CASE) | jax.tree.map(np.asarray, overrides)
+    result, slope = sloped(values, jax.tree.map(np.zeros_like, values) | {"station_markup": np.eye(2)[0]})
+    assert result.converged
+    return result, slope
+
+
+def choice_costs(result):
+    """[periods, choices] $ at North, at South and elsewhere, for 20 kWh at $12 an hour, worked out by hand."""
+    roads = result.link_times.reshape(3, 2, 2).sum(axis=2)  # By North, and by South.
+    waits = 20 + 5 * (result.station_flows / 100) ** 3 + result.queue_min
+    stations = 0.2 * (roads + waits) + 20 * (result.prices + np.array([[0.03, 0.0]]))
+    return np.column_stack([stations, 0.2 * roads.min(axis=1) + 20 * 0.55])
+
+
+APART = np.abs(np.arange(3)[:, None] - np.arange(3)[None])  # [own period, period of travel]
+EVS = 50 * np.array([0.5, 1.2, 0.8])
+
+
+def test_a_logits_flows_follow_from_the_costs(sloped):
+    result, _ = solve(sloped)
+    costs = choice_costs(result)[None] + np.where(APART <= 1, 2.0 * 0.5 * APART, np.inf)[:, :, None]
+    shares = np.exp(-costs) / np.exp(-costs).sum(axis=(1, 2), keepdims=True)
+    found = np.column_stack([result.class_station_flows[:, 0], result.elsewhere_flows[:, 0]])
+    close(found, np.einsum("s,stc->tc", 0.4 * EVS, shares), 1e-6)
+
+
+def test_no_driver_gains_by_another_period_or_station(sloped):
+    """The class's flows cost, with the least shifting that brings them about, what its best choices cost."""
+    result, _ = solve(sloped)
+    costs, flows, demand = choice_costs(result)[:, :2], result.class_station_flows[:, 1], 0.3 * EVS
+    best = (costs.min(axis=1)[None] + np.where(APART <= 1, 0.5 * APART, np.inf)).min(axis=1)
+    crossing = np.abs(np.cumsum(flows.sum(axis=1) - demand))
+    assert crossing[:2].max() > 1
+    assert crossing[2] < 1e-6
+    assert (flows * costs).sum() + 0.5 * crossing.sum() == pytest.approx(demand @ best, rel=1e-8)
+    close(result.class_station_flows[:, 2], np.outer(0.2 * EVS, [1, 0]), 1e-6)  # South is out of reach.
+    close(result.class_station_flows[:, 3], 0, 0)
+
+
+@pytest.mark.parametrize("spread", [1e-5, 1e-9])
+def test_a_tiny_spread_gives_the_deterministic_answer(spread, sloped):
+    result, slope = solve(sloped, choice_spread=np.array([spread, 0, 0, 0]))
+    expected = days.solve(with_member(CASE, "classes", 0, choice_spread=0.0))
+    close(result.prices, expected.prices, 1e-5)
+    close(result.station_flows, expected.station_flows, 1e-2)
+    assert np.isfinite(slope.prices).all()
+
+
+def test_every_derivative_meets_finite_differences(sloped):
+    errors = slope_errors(CASE, sloped)
+    assert {name for name, _ in errors} == set(inputs(CASE))
+    assert {place: error for place, error in errors.items() if not error < 1e-4} == {}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_scenarios_are_certified(seed, sloped):
+    drawn = jax.tree.map(lambda values: values[0], scenarios(CASE, 1, np.random.default_rng(seed), [0.3]))
+    assert jaxeq.certify(CASE, solve(sloped, **drawn)[0], milp=False, **drawn).reasons == ()
