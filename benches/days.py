@@ -184,7 +184,7 @@ def city_gradient(quick):
     run, errors = timed(lambda: both(own), 1), []
     (_, converged), gradient = run.result
     print(
-        f"The bills and their gradient take {run.seconds:.2f} s, and {run.compile_seconds:.0f} s to compile.\n"
+        f"The bills with their gradient: {run.seconds:.2f} s, and {run.compile_seconds:.0f} s to compile.\n"
     )
     header("Along a random change of", "Gradient", "Central difference", "Relative error")
     for name, value in own.items():

@@ -22,7 +22,8 @@ def assign_classes(binary, case, trips, gap):
     zones = re.search(r"<NUMBER OF ZONES>\s*\d+", table)[0]
     text = (
         f"{zones}\n<NUMBER OF NODES> {max(net.tail.max(), net.head.max())}\n"
-        f"<NUMBER OF LINKS> {len(net.tail)}\n<FIRST THRU NODE> {net.closed_nodes.max(initial=0) + 1}\n<END OF METADATA>\n"
+        f"<NUMBER OF LINKS> {len(net.tail)}\n"
+        f"<FIRST THRU NODE> {net.closed_nodes.max(initial=0) + 1}\n<END OF METADATA>\n"
     )
     columns = net.tail, net.head, net.capacity, net.length, net.free_flow_time, net.b, net.power
     for *link, toll in zip(*columns, case.roads.link_toll, strict=True):

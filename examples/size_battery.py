@@ -28,7 +28,8 @@ def main(out: Path, small: bool = False) -> dict[str, np.ndarray]:
     jax.config.update("jax_enable_x64", True)
     days, steps = (4, 40) if small else (24, 80)
     case, profiles = jaxeq.load("ieee33-day"), simbench_days(days)
-    model = jaxeq.prepare(replace(case, batteries=case.batteries[:1])).cover(profiles=profiles)
+    convex = replace(case.grid, power_flow="cone")  # So the cost is convex in the size.
+    model = jaxeq.prepare(replace(case, grid=convex, batteries=case.batteries[:1])).cover(profiles=profiles)
 
     def daily_cost(size: jax.Array) -> jax.Array:
         """The mean over the days. Infinite if a solve fails."""

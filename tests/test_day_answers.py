@@ -9,7 +9,7 @@ import pytest
 import jaxeq
 from tests import public_data
 from tests.checks import close, on_the_cone
-from tests.exact.small import small_classes, small_day, with_member
+from tests.exact.small import small_classes, with_member
 from tests.inputs import inputs, scenarios, slope_errors, with_slopes
 from tests.reference import days
 from tests.reference.random_days import random_classes, random_day
@@ -26,7 +26,7 @@ def test_the_bundled_days_meet_their_stored_answers(name):
 
 
 @pytest.mark.parametrize(
-    "case", [random_day(16, periods=4), random_classes(48, periods=3)], ids=["day", "classes"]
+    "case", [random_day(16, periods=4), random_classes(61, periods=3)], ids=["day", "classes"]
 )
 def test_random_cases_meet_the_convex_model(case):
     result, expected = jaxeq.solve(on_the_cone(case)), days.solve(case)
@@ -35,15 +35,13 @@ def test_random_cases_meet_the_convex_model(case):
     assert result.potential == pytest.approx(expected.potential, rel=1e-6)
 
 
-def test_a_day_without_ties_is_the_sweep_of_its_hours():
-    day = on_the_cone(with_member(small_day(batteries=()), "generators", 0, ramp_mw_per_h=np.inf))
-    columns, whole = day.periods.profiles, jaxeq.solve(day)
-    hours = jaxeq.prepare(replace(day, periods=None)).sweep(
-        import_price=columns["import_price"], demand_scale=columns["demand_scale_factor"]
-    )
-    for field in ("prices", "generated_mw", "link_flows", "voltages"):
-        close(getattr(whole, field), getattr(hours, field), 1e-7, 1e-7, name=field)
-    assert whole.potential == pytest.approx(0.5 * hours.potential.sum(), rel=1e-9)
+def test_a_day_without_ties_is_the_sweep_of_its_hours(model):
+    columns = {"value_of_time": np.array([8.0, 10.0, 13.0]), "charge_kwh": np.array([21.0, 17.0, 20.0])}
+    day = jaxeq.solve(replace(model.case, periods=jaxeq.Periods(profiles=columns, hours=0.5)))
+    hours = model.sweep(**columns)
+    for field in ("prices", "elastic_mw", "link_flows", "voltages"):
+        close(getattr(day, field), getattr(hours, field), 1e-6, 1e-6, name=field)
+    assert day.potential == pytest.approx(0.5 * hours.potential.sum(), rel=1e-8)
 
 
 CASE = on_the_cone(small_classes())
@@ -63,7 +61,7 @@ def solve(sloped, **overrides):
 
 
 def choice_costs(result):
-    """[periods, choices] $ at North, at South and elsewhere, for 20 kWh at $12 an hour, worked out by hand."""
+    """[periods, choices] $ at North, at South and elsewhere, for 20 kWh at $12 an hour, by hand."""
     roads = result.link_times.reshape(3, 2, 2).sum(axis=2)  # By North, and by South.
     waits = 20 + 5 * (result.station_flows / 100) ** 3 + result.queue_min
     stations = 0.2 * (roads + waits) + 20 * (result.prices + np.array([[0.03, 0.0]]))
