@@ -8,7 +8,7 @@ from jaxeq.equilibrium import Equilibrium
 from jaxeq.overrides import item_keys
 from jaxeq.report.labels import period_labels
 
-FIELDS = ("voltages", "squared_currents", "shared_mw", "import_mw", "station_flows")
+FIELDS = ("voltages", "squared_currents", "shared_mw", "import_mw", "station_flows", "elastic_mw")
 """Those of a result that are read here."""
 
 SUPPLY = "supply"
@@ -28,7 +28,7 @@ def binding_limits(
         surplus: Whether the edge is one of too much power, and not of too much load. Limits that face the
             other way are left out, and so is the feeder if every station is full.
     """
-    voltages, squared_currents, shared_mw, import_mw, station_flows = (
+    voltages, squared_currents, shared_mw, import_mw, station_flows, elastic_mw = (
         getattr(result, name) if case.periods else getattr(result, name)[:, None] for name in FIELDS
     )
     feeder, terms, (lower, upper) = case.grid.network, case.substation, case.voltage_limits()
@@ -54,6 +54,15 @@ def binding_limits(
     crowded = full.all(-1, keepdims=True) & bool(case.stations)
     names = [*(f"station_capacity.{s.name}" for s in case.stations), *(n for g in grid for n in g[0])]
     marks = np.concatenate([full, *(reached & ~crowded for _, reached in grid)], axis=-1)
+    if (
+        case.periods and not surplus
+    ):  # Where every elastic load could still give way, the feeder stops nothing.
+        least, most = (
+            np.array([(p.min_elastic_mw, p.max_elastic_mw) for p in case.prosumers]).reshape(-1, 2).T
+        )
+        easy = (elastic_mw > least + _NEAR * most)[..., most > least].all(-1) & (most > least).any()
+        strained = marks & ~(easy[..., None] & (np.arange(len(names)) >= len(case.stations)))
+        marks = np.where(strained.any(axis=(1, 2), keepdims=True), strained, marks)
     return [
         tuple(names[k] + _when(case, row[:, k]) for k in np.flatnonzero(row.any(0))) or (SUPPLY,)
         for row in marks

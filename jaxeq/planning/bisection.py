@@ -48,16 +48,15 @@ def first_feasible(test: Test, count: int, own: float, top: float) -> Limits:
     return Limits(value, beyond)
 
 
-def largest_feasible(test: Test, start: Limits, top: float) -> Limits:
-    """Grow from a feasible start until a value fails, and then bisect.
+def largest_feasible(test: Test, start: Limits, top: float, ways: int = 1) -> Limits:
+    """Grow from a feasible start until a value fails, and then cut the bracket at `ways` values a round.
 
     A solve can end undecided at the very edge. Such a value narrows the bracket but proves nothing, so one
     more is tried, a tolerance above the feasible end. If that is feasible, the search goes on from there.
     """
     low, beyond = start.value.copy(), start.beyond.copy()
-    failed, refuted = np.full(
-        (2, len(low)), np.inf
-    )  # the least values that had no answer, and had none for sure
+    # The least values that had no answer, and that had none for sure.
+    failed, refuted = np.full((2, len(low)), np.inf)
     given_up = np.isnan(low)
     for _ in range(_MAX_ROUNDS):
         reach = low + np.maximum(TOLERANCE * low, _FLOOR * top)
@@ -66,12 +65,13 @@ def largest_feasible(test: Test, start: Limits, top: float) -> Limits:
         if not len(rows := np.flatnonzero(searching)):
             break
         grown = np.where(low > 0, _GROWTH * low, top / _GROWTH**_RUNGS)
-        values = np.minimum(np.select([narrow, np.isinf(failed)], [reach, grown], (low + failed) / 2), top)[
-            rows
-        ]
-        trial = test(rows, values)
+        cuts = low + (failed - low) * np.arange(1, ways + 1)[:, None] / (ways + 1)
+        tried = np.minimum(np.select([narrow, np.isinf(failed)], [reach, grown], cuts), top)[:, rows]
+        trials, each = test(np.tile(rows, ways), tried.ravel()).reshape(tried.shape), np.arange(len(rows))
+        passed = np.cumprod(trials == Trial.FEASIBLE, axis=0).sum(axis=0)
+        low[rows] = np.where(passed > 0, tried[passed - 1, each], low[rows])
+        values, trial = (table[np.minimum(passed, ways - 1), each] for table in (tried, trials))
         feasible, certain = trial == Trial.FEASIBLE, np.isin(trial, (Trial.INFEASIBLE, Trial.NO_REAL_FLOW))
-        low[rows[feasible]] = values[feasible]
         refuted[rows[certain]], beyond[rows[certain]] = values[certain], trial[certain]
         failed[rows] = np.where(feasible, failed[rows], np.minimum(failed[rows], values))
         failed = np.where(failed > low, failed, refuted)

@@ -30,6 +30,7 @@ _STRAINING = ("ev_share", "charge_kwh", "demand_scale", "fixed_mw", "load_scale"
 
 _RANGE = 1000  # times the case's own value, or times 1
 _BEYOND = 1.01
+_FREE_LANES = 15  # A sweep works on whole blocks, so this many trials cost about as much as one.
 _CHUNK_CELLS = 1 << 19  # scenarios times the links and buses of each
 _WORDS = {
     Trial.FEASIBLE: "no_limit",
@@ -148,7 +149,9 @@ class _Search:
         count, case = len(chunk[LABEL]), self.model.case
         limit, beyond = start = first_feasible(lambda *at: self._test(chunk, *at), count, self.own, self.top)
         if self.column.override in _STRAINING:
-            limit, beyond = largest_feasible(lambda *at: self._test(chunk, *at), start, self.top)
+            limit, beyond = largest_feasible(
+                lambda *at: self._test(chunk, *at), start, self.top, max(_FREE_LANES // count, 1)
+            )
         else:
             limit = limit + np.inf
         status = np.array([_WORDS[trial] for trial in beyond], object)
@@ -211,7 +214,10 @@ class _Search:
         return result
 
     def _test(self, chunk: Chunk, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        self.progress(f"{self.done:,} done; trying {self.column.title} near {np.median(values):.6g}")
+        self.progress(
+            f"{self.done:,} done; " * bool(self.done)
+            + f"trying {self.column.title} near {np.median(values):.6g}"
+        )
         result = self._solve(self._overrides(chunk, rows, values), ())
         real = result.relaxation_tight | (self.model.case.grid.power_flow == "cone")
         return np.select(

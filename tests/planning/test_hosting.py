@@ -86,7 +86,8 @@ def test_a_question_without_meaning_is_refused(model, arguments, words):
         jaxeq.hosting(model, **arguments)
 
 
-def test_the_search_passes_stalls_and_owns_up_to_those_that_it_cannot():
+@pytest.mark.parametrize("ways", [1, 3, 15])
+def test_the_search_passes_stalls_and_owns_up_to_those_that_it_cannot(ways):
     floor, edge = np.array([0, 0, 0, 30, 0]), np.array([7.3, 7.3, 7.3, 90, 0])
     stalls = np.array([(7.2999, 7.3001), (4, 4), (7.2, 7.4), (-1, -1), (-1, -1)])
 
@@ -95,6 +96,6 @@ def test_the_search_passes_stalls_and_owns_up_to_those_that_it_cannot():
         feasible = (floor[rows] <= values) & (values <= edge[rows])
         return np.select([stalled, feasible], [Trial.UNDECIDED, Trial.FEASIBLE], Trial.INFEASIBLE)
 
-    found = largest_feasible(test, first_feasible(test, 5, 1.0, 1000.0), 1000.0)
+    found = largest_feasible(test, first_feasible(test, 5, 1.0, 1000.0), 1000.0, ways)
     np.testing.assert_allclose(found.value, [7.3, 7.3, 7.2, 90, 0], rtol=1e-4)
     assert found.beyond.tolist() == [1, 1, Trial.UNDECIDED, 1, 1]

@@ -71,8 +71,11 @@ def test_a_binding_limit_names_its_periods(case):
     capacity = np.full((1, 3, 8), 200.0)
     capacity[0, 2, 5] = answer.station_flows[2, 5]
     (names,) = binding.binding_limits(case, batch, capacity, surplus=False)
-    lowest = ", ".join(np.array(LABELS)[answer.voltages[:, 17] < 0.94001])
-    assert {"station_capacity.CS6 at evening", f"min_voltage.18 at {lowest}"} <= set(names)
+    assert names == (
+        "station_capacity.CS6 at evening",
+    )  # The voltages bind only for the elastic loads' sake.
+    batch.elastic_mw[0, 1] = 0
+    assert "min_voltage.18 at noon" in binding.binding_limits(case, batch, capacity, surplus=False)[0]
 
 
 def test_a_days_optimum_saves_what_it_says_and_its_tolls_hold_it(case):
