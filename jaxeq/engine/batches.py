@@ -26,7 +26,7 @@ from jaxeq.numerics.kernels import on_accelerator
 from jaxeq.solvers.anchors import Anchors
 from jaxeq.solvers.newton.loop import NEWTON_METHOD, PATH_METHOD, has_path
 from jaxeq.solvers.problem import Layout, Method, Point, Settings
-from jaxeq.solvers.widths import lane_width, queue_width, turn_width
+from jaxeq.solvers.widths import block_width, lane_width, queue_width, turn_width
 
 _MAX_GROWTH = 30  # times that routes are added
 _EXAMPLES = 32  # scenarios whose shortest routes are added each time
@@ -92,25 +92,32 @@ class _Sweep:
             for whole, part in zip(point, state, strict=True):
                 whole[:, 1 + np.searchsorted(rows, here)] = part[:, : len(here)]
 
+        def by_period(p: Parameters) -> Parameters:
+            return model.game.horizon.by_period(p.in_lanes())
+
         own = np.array([Status.CONVERGED])
         if model.anchors is None:
-            model = replace(model, anchors=Anchors.of(_room(model), model.parameters, model.start, own))
+            model = replace(
+                model, anchors=Anchors.of(_room(model), by_period(model.parameters), model.start, own)
+            )
         self.solve(model, rows, keep)
         p = jax.tree.map(lambda *a: np.concatenate(a, axis=-1), model.parameters, self.scenarios.lanes(rows))
         on_its_routes = (self.status[rows] == Status.ROUTES_MISSING) & (np.abs(point.x[:, 1:]).max(0) < 1e3)
         status = np.append(own, np.where(on_its_routes, Status.CONVERGED, self.status[rows]))
-        return replace(model, anchors=Anchors.of(_room(model), p, point, status))
+        return replace(model, anchors=Anchors.of(_room(model), by_period(p), point, status))
 
     def solve(self, model: Prepared, rows: np.ndarray, keep: Any = None) -> None:
         """Solve these scenarios on the model's routes. `keep` is shown each block's rows and last point."""
-        variables = Layout.of(model.game).size
+        variables, periods = Layout.of(model.game).size, model.game.horizon.periods
         if model.anchors is None:
-            return self._pass(model, NEWTON_METHOD, model.start, rows, lane_width(variables), keep)
-        self._pass(model, PATH_METHOD, model.anchors, rows, queue_width(variables, alone=True), keep)
+            return self._pass(
+                model, NEWTON_METHOD, model.start, rows, block_width(variables, periods, True, False), keep
+            )
+        self._pass(model, PATH_METHOD, model.anchors, rows, queue_width(variables, periods, alone=True), keep)
         status, tight = self.status[rows], self.result.relaxation_tight[rows]
         loose = (status == Status.CONVERGED) & ~tight & model.game.grid.market.real_flows
         stalled = rows[(status == Status.STALLED) | loose]
-        return self._pass(model, NEWTON_METHOD, None, stalled, turn_width(variables, 0), keep)
+        return self._pass(model, NEWTON_METHOD, None, stalled, turn_width(variables, 0, periods), keep)
 
     def widen(self, model: Prepared, rows: np.ndarray) -> Prepared:
         """The model with the shortest routes at these scenarios' costs."""

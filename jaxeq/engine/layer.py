@@ -25,7 +25,7 @@ from jaxeq.solvers.anchors import Anchors
 from jaxeq.solvers.implicit import differentiable
 from jaxeq.solvers.newton.loop import uses_queue
 from jaxeq.solvers.problem import Layout, Method, Point, Problem, Settings, Solution, to_blocks
-from jaxeq.solvers.widths import lane_width, queue_width
+from jaxeq.solvers.widths import block_width
 
 Start = Point | Anchors | None
 
@@ -54,7 +54,7 @@ def solve_lanes(
         return *examine(problem, solution, settings.tolerance, valid), solution.enforced
 
     queued = start is not None and smoothing is None and uses_queue(method, game)
-    width = partial(queue_width if queued else lane_width, Layout.of(game).size)
+    width = partial(block_width, Layout.of(game).size, game.horizon.periods, game.is_tied, queued)
     anchors, start = (start, None) if isinstance(start, Anchors) else (None, start)
     start = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(a), len(valid))), start)
     laned = jax.lax.stop_gradient((game.horizon.by_period(p), smoothing, start, valid))

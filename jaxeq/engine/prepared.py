@@ -62,15 +62,19 @@ class Prepared:
 def _carry(old: Routing, new: Routing, states: np.ndarray) -> np.ndarray:
     """[anchors, variables] The same on a wider route set, whose further routes are just held at zero."""
 
+    states = states.reshape(len(states), -1, new.game.horizon.periods)
+
     def place(before: np.ndarray, after: np.ndarray, start: int, target: np.ndarray) -> None:
         _, source, same = np.intersect1d(before, after, assume_unique=True, return_indices=True)
         target[:, same] = states[:, start + source]
 
-    routes, groups = np.zeros((len(states), new.room.routes)), np.zeros((len(states), new.room.groups))
+    routes, groups = (np.zeros((len(states), size, states.shape[2])) for size in new.room[:2])
     identity = new.routes.identity[new.slots]
-    routes[:, : len(identity)] = np.where(np.isin(identity, old.routes.identity), 1.0, -1e-3)
+    routes[:, : len(identity)] = np.where(np.isin(identity, old.routes.identity), 1.0, -1e-3)[:, None]
     routes[:, len(identity) :] = 1 / (new.room.routes - len(identity))
     place(old.routes.identity[old.slots], identity, 0, routes)
     before, after = (np.unique(each.routes.group[each.slots]) for each in (old, new))
     place(before, after, old.room.routes, groups)
-    return np.concatenate([routes, groups, states[:, old.room.routes + old.room.groups :]], axis=1)
+    return np.concatenate([routes, groups, states[:, old.room.routes + old.room.groups :]], axis=1).reshape(
+        len(states), -1
+    )

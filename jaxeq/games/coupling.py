@@ -38,6 +38,10 @@ class CoupledGame:
     grid: MarketGame
 
     @property
+    def is_tied(self) -> bool:
+        return self.roads.is_tied or self.grid.is_tied
+
+    @property
     def horizon(self) -> Horizon:
         return self.grid.horizon
 

@@ -32,6 +32,10 @@ class Game(Protocol[X, P_contra]):
     def horizon(self) -> Horizon:
         """Its periods, each of which is a lane."""
 
+    @property
+    def is_tied(self) -> bool:
+        """Whether anything ties one period to another."""
+
     def sizes(self) -> X:
         """The number of items in each block of variables."""
 

@@ -22,6 +22,8 @@ from jaxeq.numerics.meshes import on_each_device
 
 T = TypeVar("T")
 
+_LONG = 1024  # rows
+
 
 def choose(lanes: Array, chosen: T, others: T) -> T:
     """`chosen` in the marked lanes and `others` in the rest, leaf by leaf."""
@@ -31,6 +33,8 @@ def choose(lanes: Array, chosen: T, others: T) -> T:
 def largest(values: Array) -> Array:
     """[rows, lanes] → [lanes] The greatest magnitude, which a NaN makes infinite. It has no derivative."""
     if use_kernels():
+        if values.shape[1] == 1 and len(values) > _LONG and not len(values) % 8:  # It would fill no vector.
+            return largest(largest(values.reshape(-1, 8))[:, None])
         return call("largest", values.shape[::-1], [values], values.shape[1:])[0]
     return jnp.max(jnp.where(values == values, jnp.abs(values), np.inf), axis=0, initial=0.0)
 

@@ -52,7 +52,8 @@ class Anchors:
 
     def start(self, problem: Problem) -> Point:
         """In each lane the nearest proof if it holds there, or else the nearest solution."""
-        closeness = (self.projection @ (pack(problem.p)[0] - self.centre)).T @ self.places.T
+        inputs = pack(problem.game.horizon.by_period(problem.p))[0]
+        closeness = (self.projection @ (inputs - self.centre)).T @ self.places.T
 
         def nearest(kind: int) -> Array:
             return jax.lax.argmax(closeness - self.offsets[kind][None], 1, np.int32)

@@ -24,7 +24,7 @@ from jaxeq.numerics.arrays import Array, Scalar
 from jaxeq.numerics.lanes import across_lanes
 from jaxeq.solvers.newton.simplices import Simplices
 from jaxeq.solvers.problem import REGULARISATION, Point, Problem, regularisation
-from jaxeq.solvers.widths import lane_width
+from jaxeq.solvers.widths import block_width
 
 ACCURACY = 1e-6
 """The largest residual of the derivative's linear system, relative to its right-hand side."""
@@ -61,9 +61,9 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     def solve(transpose: bool, _: Any, rhs: Array) -> Array:
         known = jax.lax.stop_gradient((game.horizon.by_period(p), smoothing, found))
-        return across_lanes(partial(_solve, transpose), partial(lane_width, len(x)))(
-            game, (*known, solved, enforced, rhs)
-        )
+        return across_lanes(
+            partial(_solve, transpose), partial(block_width, len(x), game.horizon.periods, True, False)
+        )(game, (*known, solved, enforced, rhs))
 
     moved = jax.jvp(residual, (p, smoothing), tangents[1:3])[1]
     return x, jax.lax.custom_linear_solve(jacobian, -moved, partial(solve, False), partial(solve, True))

@@ -165,10 +165,11 @@ class Problem(Generic[X, P]):
         return replace(self, p=p, lower=lower, upper=upper, smoothing=None)
 
     def enforcing(self, lanes: Array | None) -> "Problem[X, P]":
-        """The problem in which, in the marked lanes, the cones hold as equations."""
+        """The problem in which, in the marked lanes or [periods, lanes], the cones hold as equations."""
         if lanes is None:
             return self
-        return replace(self, lower=jnp.where(self.cones & lanes[None], -np.inf, self.lower))
+        marked = lanes[None] if lanes.ndim == 1 else jnp.tile(lanes, (sum(self.layout.sizes), 1))
+        return replace(self, lower=jnp.where(self.cones & marked, -np.inf, self.lower))
 
     @property
     def cones(self) -> np.ndarray:

@@ -44,6 +44,10 @@ class MarketGame:
         return self
 
     @property
+    def is_tied(self) -> bool:
+        return self.market.plant is not None and self.market.plant.is_tied
+
+    @property
     def horizon(self) -> Horizon:
         return self.market.horizon
 

@@ -47,6 +47,11 @@ class Plant:
     variable_units: PlantVariables  # typical sizes, [items, 1]
     port_units: tuple[Array, Array]  # of prices and of loads
 
+    @property
+    def is_tied(self) -> bool:
+        """Whether it ties one period to another."""
+        return bool(self.battery_port or self.ramped)
+
     def load_mw(self, x: PlantVariables) -> Array:
         """[ports, lanes] What is charged, less what is discharged and generated."""
         port = np.array(self.battery_port + self.generator_port)

@@ -30,6 +30,10 @@ class PlantGame:
     condition_units: PlantVariables
 
     @property
+    def is_tied(self) -> bool:
+        return self.plant.is_tied
+
+    @property
     def horizon(self) -> Horizon:
         return self.plant.horizon
 

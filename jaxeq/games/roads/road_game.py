@@ -37,6 +37,10 @@ class RoadGame:
         return self
 
     @property
+    def is_tied(self) -> bool:
+        return isinstance(self.traffic, Fleet) and self.traffic.choices.window > 0
+
+    @property
     def horizon(self) -> Horizon:
         return self.traffic.horizon
 

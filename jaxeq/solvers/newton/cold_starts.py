@@ -51,7 +51,7 @@ def finish(
             )
 
         def work() -> Solution:
-            width = turn_width(problem.layout.size, 0)
+            width = turn_width(problem.layout.size, 0, problem.layout.periods)
             return in_turns(visit, lambda state: state[0], problem, (start, last), width)[1]
 
         return jax.lax.cond(jnp.any(start), work, lambda: last)

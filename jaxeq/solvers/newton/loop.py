@@ -22,6 +22,7 @@ from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.numerics.arrays import Array, Scalar
 from jaxeq.numerics.lanes import choose
 from jaxeq.solvers.newton.active_set import ActiveSet
+from jaxeq.solvers.newton.apart import by_periods
 from jaxeq.solvers.newton.cold_starts import finish
 from jaxeq.solvers.newton.interior_point import COLD_BARRIER, InteriorPoint
 from jaxeq.solvers.newton.iterate import Equations, Iterate
@@ -32,7 +33,7 @@ from jaxeq.solvers.problem import RUNNING, Method, Point, Problem, Settings, Sol
 
 NEWTON = Settings(tolerance=1e-9, max_steps=200)
 _WARM_BARRIER = 1e-3
-_MOST_ROUTES = 4096  # for path steps
+_MOST_ROUTES, _MOST_PERIODS = 4096, 96  # for path steps
 _ACTIVE_SET_STEPS, _PROJECTED_STEPS = 8, 30
 
 
@@ -46,6 +47,10 @@ def newton(problem: Problem, start: Point | None, settings: Settings, real: bool
 
     With `real`, a loose cone goes on to the AC equations.
     """
+    return by_periods(partial(_newton, settings=settings, real=real), problem, start)
+
+
+def _newton(problem: Problem, start: Point | None, settings: Settings, real: bool) -> Solution:
     if not has_path(problem.game) or (start is not None and problem.smoothing is not None):
         cold = partial(interior_point, problem, problem.guess(), COLD_BARRIER, settings)
         last = cold() if start is None else _attempts(problem, start, settings)
@@ -62,18 +67,22 @@ def _newton_as_asked(problem: Problem, start: Point | None, settings: Settings) 
     )
 
 
+def _path_alone(problem: Problem, start: Point | None, settings: Settings) -> Solution:
+    return by_periods(partial(follow_path, settings=settings), problem, start)
+
+
 def _untried(point: Point) -> Solution:
     zero = np.zeros(point.x.shape[-1], np.int32)
     return Solution(point, zero + np.int32(Status.STALLED), zero)
 
 
-NEWTON_METHOD, PATH_METHOD = jax.tree_util.Partial(_newton_as_asked), jax.tree_util.Partial(follow_path)
+NEWTON_METHOD, PATH_METHOD = jax.tree_util.Partial(_newton_as_asked), jax.tree_util.Partial(_path_alone)
 """`newton` with the case's own choice of power flow, and its first part alone, as pytrees."""
 
 
 def has_path(game: Game) -> bool:
-    """Whether path steps suit a game. Among a city's routes too many bounds change for them, or in a day."""
-    if game.horizon.periods > 1:
+    """Whether path steps suit a game. In a city, or in a week, too many bounds change for them."""
+    if game.is_tied and game.horizon.periods > _MOST_PERIODS:
         return False
     if not isinstance(game, RoadGame | CoupledGame):
         return True
@@ -87,7 +96,7 @@ def has_path(game: Game) -> bool:
 
 def uses_queue(method: Method, game: Game) -> bool:
     """Whether a method, given a start and no smoothing, shares out its own lanes."""
-    return getattr(method, "func", None) in (_newton_as_asked, follow_path) and has_path(game)
+    return getattr(method, "func", None) in (_newton_as_asked, _path_alone) and has_path(game)
 
 
 def _attempts(problem: Problem, start: Point, settings: Settings) -> Solution:

@@ -72,7 +72,13 @@ def follow_path(problem: Problem, start: Point | None, settings: Settings) -> So
 
     z, zero = start.x - start.f, np.zeros(problem.lanes, np.int32)
     first = _Walk(z, jnp.zeros_like(z), zero + RUNNING, zero, largest(z) > _SUSPECT)
-    last = in_turns(take_turn, urgency, problem, first, turn_width(problem.layout.size, problem.lanes))
+    last = in_turns(
+        take_turn,
+        urgency,
+        problem,
+        first,
+        turn_width(problem.layout.size, problem.lanes, problem.layout.periods),
+    )
     return Solution(Point(problem.clip(last.z), last.f), last.status, last.steps)
 
 
@@ -101,13 +107,16 @@ def _step(problem: Problem, now: _Walk) -> Array:
 def _judge(problem: Problem, now: _Walk, settings: Settings) -> _Walk:
     """Evaluate the conditions, and decide which lanes have ended."""
     point, running = problem.point(problem.clip(now.z)), now.status == RUNNING
+    periods = problem.layout.periods
     error, size = problem.error(point), largest(now.z)
-    suspect = running & ((size > _SUSPECT) | (now.steps >= _LONG))
+    suspect = running & ((size > _SUSPECT) | (now.steps >= _LONG + periods // 2))
     outcomes = {
         Status.CONVERGED: error <= settings.tolerance,
         Status.INFEASIBLE: suspect
         & jax.lax.cond(jnp.any(suspect), problem.refuted, lambda _: suspect, point.x),
         Status.ITERATION_LIMIT: now.steps >= settings.max_steps,
-        Status.STALLED: ~(size < _LOST) | ~jnp.isfinite(error) | (now.steps >= _PATIENCE),
+        Status.STALLED: ~(size < _LOST)
+        | ~jnp.isfinite(error)
+        | (now.steps >= min(_PATIENCE + 3 * (periods - 1), 4 * _PATIENCE)),
     }
     return now._replace(f=point.f, suspect=suspect, status=jnp.where(running, first_of(outcomes), now.status))
