@@ -37,7 +37,9 @@ def scenarios(case, count, rng, spreads=(0.1, 0.3, 0.5)):
 
     tariff = factor(())  # One for both of the substation's prices, which must stay in order.
     drawn = {name: value * factor(value.shape) for name, value in own.items() if name != "profiles"}
-    drawn |= {name: own[name] * tariff for name in ("import_price", "export_price") if name in own}
+    by_column = "import_price" not in own and "export_price_factor" in own.get("profiles", ())
+    prices = {"import_price": tariff, "export_price": np.ones(count) if by_column else tariff}
+    drawn |= {name: own[name] * prices[name] for name in prices.keys() & own}
     drawn["station_markup"] += 0.1 * (factor((len(case.stations),)) - 1)
     floors = {
         "max_elastic_mw": [prosumer.min_elastic_mw for prosumer in case.prosumers],
@@ -49,9 +51,9 @@ def scenarios(case, count, rng, spreads=(0.1, 0.3, 0.5)):
     if "class_share" in drawn:
         drawn["class_share"] /= _by_fuel(case, drawn["class_share"])
     if "profiles" in own:
-        trade = {"import_price": tariff[:, None], "export_price_factor": np.ones((count, 1))}
+        trade = {"import_price": tariff[:, None], "export_price_factor": tariff[:, None] if by_column else 1}
         drawn["profiles"] = {
-            name: column * trade.get(name, np.sqrt(factor(column.shape)))
+            name: np.tile(column, (count, 1)) * trade.get(name, np.sqrt(factor(column.shape)))
             for name, column in own["profiles"].items()
         }
     return drawn
