@@ -45,7 +45,7 @@ def build_parser() -> ArgumentParser:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help="overrides; by default value_of_time and charge_kwh",
+        help="overrides, or profiles; by default value_of_time and charge_kwh",
     )
 
     assign = command("assign", "find the drivers' equilibrium on a road network alone", case=False)
