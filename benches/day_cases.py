@@ -61,6 +61,12 @@ def tolled_classes(name):
         for value, share in ((6.0, 0.25), (12.0, 0.5), (30.0, 0.25))
     ]
     drivers = replace(base.drivers, ev_share=0.0)
+    idle = replace(base.stations[0], link=None, node=int(roads.network.tail[links // 2]))
     return replace(
-        base, name=name, drivers=drivers, roads=replace(roads, link_toll=tolls), stations=(), classes=classes
+        base,
+        name=name,
+        drivers=drivers,
+        roads=replace(roads, link_toll=tolls),
+        stations=[idle],
+        classes=classes,
     )
