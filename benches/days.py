@@ -198,7 +198,7 @@ def city_gradient(quick):
 
 def tolls(binary, quick):
     if not binary:
-        raise public_data.Missing("give the path of tap-b's binary with --tap-b")
+        raise public_data.Missing("give the path of tap-b's serial build with --tap-b")
     header("Network", "Largest difference from tap-b, veh/h", "From one class at the mean value of time")
     errors = []
     for name in ("SiouxFalls",) if quick else ("SiouxFalls", "Anaheim"):
@@ -208,7 +208,7 @@ def tolls(binary, quick):
             jaxeq.assign(case, gap=1e-12),
             jaxeq.assign(replace(case, classes=()), value_of_time=mean),
         )
-        theirs = tap_b.assign_classes(binary, case, public_data.roads(name)[1], 1e-13)
+        theirs = tap_b.assign_classes(binary, case, public_data.roads(name)[1], 1e-12)
         errors.append(np.abs(flows.link_flows - theirs).max())
         row(name, f"{errors[-1]:.1e}", f"{np.abs(flows.link_flows - alike.link_flows).max():.0f}")
     print("\n" + verdict("Every link's flow is within 0.01 veh/h of tap-b's", np.max(errors) <= 0.01))

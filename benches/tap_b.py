@@ -17,7 +17,11 @@ def assign(binary, network, trips, gap, toll_weight=0.0, distance_weight=0.0):
 
 
 def assign_classes(binary, case, trips, gap):
-    """The link flows of a case's gasoline classes under its `link_toll`. `trips` is its TNTP file."""
+    """The link flows of a case's gasoline classes under its `link_toll`. `trips` is its TNTP file.
+
+    It needs tap-b's `make serial`. The threaded build stalls at a gap near 1e-3 when classes weigh tolls
+    differently.
+    """
     net, table = case.roads.network, Path(trips).read_text()
     zones = re.search(r"<NUMBER OF ZONES>\s*\d+", table)[0]
     text = (
@@ -32,10 +36,11 @@ def assign_classes(binary, case, trips, gap):
         f"<DEMAND MULTIPLIER> {each.share}\n<TOLL FACTOR> {60 / each.value_of_time}\n{table}"
         for each in case.classes
     ]
-    return _run(binary, text, tables, gap)[0]
+    flows, _ = _run(binary, text, tables, gap, "<MAX RUN TIME> 60\n")
+    return flows[: len(net.tail)]  # It adds links of its own, to connect every node.
 
 
-def _run(binary, network, tables, gap):
+def _run(binary, network, tables, gap, more=""):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "net.txt").write_text(network)
@@ -44,7 +49,7 @@ def _run(binary, network, tables, gap):
         (folder / "parameters.txt").write_text(
             "".join(f"<TRIPS FILE> trips{k}.txt\n" for k in range(len(tables)))
             + "<NETWORK FILE> net.txt\n<FILE PATH> ./\n<DATA PATH> ./\n"
-            f"<FLOWS FILE> flows.txt\n<CONVERGENCE GAP> {gap}\n<NUMBER OF THREADS> {CORES}\n"
+            f"<FLOWS FILE> flows.txt\n<CONVERGENCE GAP> {gap}\n<NUMBER OF THREADS> {CORES}\n{more}"
         )
         command = [Path(binary).resolve(), "parameters.txt"]
         done, seconds = clock(lambda: subprocess.run(command, cwd=folder, capture_output=True, timeout=1800))
