@@ -20,7 +20,7 @@ CERTIFICATE = "the certificate's worst condition"
 LIMITS = {SLOPES: 1e-3, CERTIFICATE: 1e-4}
 
 
-def compare(draw, seed):
+def compare(draw, slopes, seed):
     """The status beside Clarabel's, and by name each error with its place. Both solve the cone model."""
     case = on_the_cone(draw(seed))
     result, reference = jaxeq.solve(case, throw=False), days.solve(case)
@@ -32,7 +32,7 @@ def compare(draw, seed):
         )
     if result.converged and reference.converged:
         errors[PRICES] = np.abs(result.prices - reference.prices).max(), ""
-    if result.converged and result.relaxation_tight:  # Elsewhere the flows are not unique.
+    if slopes and result.converged and result.relaxation_tight:  # Elsewhere the flows are not unique.
         solve, own = with_slopes(jaxeq.prepare(case)), inputs(case)
         if not solve(own, jax.tree.map(np.zeros_like, own))[0].converged:
             errors[SLOPES] = np.inf, "no answer under `jit`"
@@ -41,10 +41,10 @@ def compare(draw, seed):
     return outcome, errors
 
 
-def agreement(draw, accuracy, seeds, workers, quick):
+def agreement(draw, accuracy, seeds, workers, slopes, quick):
     """Print every case that misses as it is found, and then the tables."""
     cases, limits, missed = {}, LIMITS | {PRICES: accuracy}, 0
-    for seed, found in each_seed(partial(compare, draw), seeds[:1] if quick else seeds, workers):
+    for seed, found in each_seed(partial(compare, draw, slopes), seeds[:1] if quick else seeds, workers):
         (ours, theirs), errors = cases[seed] = found or (("raised", "not asked"), {})
         faults = [f"{name} {e:.1e} {place}" for name, (e, place) in errors.items() if not e <= limits[name]]
         if ours != theirs and not (theirs == "failed" and ours == "converged"):
@@ -63,4 +63,7 @@ def agreement(draw, accuracy, seeds, workers, quick):
         if found := [(errors[name][0], seed) for seed, (_, errors) in cases.items() if name in errors]:
             worst = ", ".join(f"{error:.1e} ({seed})" for error, seed in sorted(found, reverse=True)[:3])
             row(name, len(found), f"{np.median([error for error, _ in found]):.1e}", worst)
-    print("\n" + verdict(f"All {len(cases)} agree, with prices within {accuracy:g} $/kWh", not missed))
+    target = (
+        f"All {len(cases)} agree, with prices within {accuracy:g} $/kWh" + ", and in derivatives" * slopes
+    )
+    print("\n" + verdict(target, not missed))

@@ -1,7 +1,11 @@
 """Days and classes of drivers, against Clarabel, finite differences and tap-b.
 
-Run as `python -m benches.days [SECTION ...] [--seeds FIRST END] [--workers N] [--tap-b BINARY] [--before
-CLONE]`. The sections `days` and `classes` measure errors, and take most of an hour. The others measure times.
+Run as `python -m benches.days [SECTION ...] [OPTION ...]`.
+
+    --seeds FIRST END, --workers N   for `days` and `classes`, which measure errors on random cases
+    --no-derivatives                 likewise; compiling them takes most of those sections' time
+    --tap-b BINARY                   for `tolls`: tap-b as `make serial` builds it
+    --before CLONE                   for `plain`: an older clone, with its kernels built
 """
 
 import argparse
@@ -37,7 +41,8 @@ def random_cases(kind, accuracy, options, quick):
     from benches.day_agreement import agreement
     from tests.reference import random_days
 
-    agreement(getattr(random_days, kind), accuracy, range(*options.seeds), options.workers, quick)
+    draw, seeds = getattr(random_days, kind), range(*options.seeds)
+    agreement(draw, accuracy, seeds, options.workers, not options.no_derivatives, quick)
 
 
 class Peer:
@@ -237,6 +242,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 100))
     parser.add_argument("--workers", type=int, default=CORES)
+    parser.add_argument("--no-derivatives", action="store_true")
     parser.add_argument("--tap-b")
     parser.add_argument("--before")
     own, sys.argv[1:] = parser.parse_known_args()

@@ -88,12 +88,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--cases", type=int, default=100)
     parser.add_argument("--first", type=int, default=0, help="the number of the first case")
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS, help="pass over the other cases")
     parser.add_argument("--scenarios", type=int, default=1000)
     parser.add_argument("--checked", type=int, default=20)
     parser.add_argument("--workers", type=int, default=CORES)
     options, totals = parser.parse_args(), defaultdict(Counter)
     sys.stdout.reconfigure(line_buffering=True)
     numbers = range(options.first, options.first + options.cases)
+    numbers = [number for number in numbers if list(KINDS)[number % len(KINDS)] in options.kinds]
     for number, found in each_seed(
         partial(run, options.scenarios, options.checked), numbers, options.workers
     ):
