@@ -30,7 +30,7 @@ _STRAINING = ("ev_share", "charge_kwh", "demand_scale", "fixed_mw", "load_scale"
 
 _RANGE = 1000  # times the case's own value, or times 1
 _BEYOND = 1.01
-_FREE_LANES = 15  # A sweep works on whole blocks, so this many trials cost about as much as one.
+_FREE_LANES = 7  # A sweep works on whole blocks, so this many trials cost about as much as one.
 _CHUNK_CELLS = 1 << 19  # scenarios times the links and buses of each
 _WORDS = {
     Trial.FEASIBLE: "no_limit",
