@@ -21,7 +21,7 @@ T = TypeVar("T")
 ChainSolve = Callable[[Array, bool], Array]
 """([unknowns, lanes] right-hand side, whether transposed) → solution"""
 
-_PIVOT_SHARE = 0.1  # The diagonal is the pivot if it is this share of the largest entry, which saves fill.
+_PIVOT_SHARE = 0.1  # The pivot is the first entry with this share of the largest, which saves fill.
 
 
 class Chain:
@@ -115,7 +115,7 @@ def _by_scan(
     def eliminate(window: Array, new: Array) -> Any:
         window = jnp.concatenate([window, new[None]])
         sizes = jnp.abs(window[:, 0])
-        pivot = jnp.where(sizes[0] >= _PIVOT_SHARE * jnp.max(sizes, 0), 0, jnp.argmax(sizes, 0))
+        pivot = jnp.argmax(sizes >= _PIVOT_SHARE * jnp.max(sizes, 0, keepdims=True), 0)
         upper, rest = exchanged(window, pivot)
         multipliers = rest[:, 0] / upper[:1]
         rest = rest[:, 1:] - multipliers[:, None] * upper[None, 1:]

@@ -135,6 +135,13 @@ class Fleet(Traffic):
         """[choices, lanes] y, kept above zero."""
         return jnp.maximum(self.choices.by_choice(share), -_LEAST_SHARE / 2) + _LEAST_SHARE
 
+    def bend(self, share: Array, step: Array, p: RoadParameters) -> Array:
+        """A step in the shares, bent so that a logit choice falls by Newton's step in its logarithm."""
+        spread = pick(self.parties(p).spread, self.choices.choice_party)
+        fall = jnp.minimum(self.choices.by_choice(step) / self.choice_shares(share), 0.0) * (spread > 0)
+        fall = pick(fall, self.choices.choice)
+        return (share + step - fall * share) * jnp.exp(fall) - share
+
     def fees(self, x: RoadVariables, p: RoadParameters) -> Array:
         mine = self.parties(p).at(self.choices.party)
         money = self._own_money(mine) + mine.charge_kwh * self.from_stations(p.station_markup)

@@ -122,7 +122,7 @@ def encode(people: Population, supplier: np.ndarray, routes: RouteSet, least: Ro
     _, example, choice = np.unique(party * (stations + 1) + station, return_index=True, return_inverse=True)
 
     incidence = routes.incidence(links)
-    busiest = routes.first_by_group(-routes.share.reshape(len(routes), -1).sum(1))
+    busiest = routes.busiest()
     references = sparse.csr_array(incidence[busiest] * ~shifts[:, None])
     code = routes.code[route] - (routes.code[busiest] * ~shifts)[group] + scramble(-offset - 3)
     _, first, detour = np.unique(code, return_index=True, return_inverse=True)

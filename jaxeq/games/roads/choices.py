@@ -128,7 +128,7 @@ def encode(graph: RoadGraph, routes: RouteSet, least: Room, spare: float) -> tup
     Sizes come from `least` if the set fits there. If not, they leave `spare` times what is needed.
     """
     links, group = len(graph.tail), routes.group
-    reference = routes.first_by_group(-routes.share.reshape(len(routes), -1).sum(axis=1))
+    reference = routes.busiest()
     size = np.bincount(group)
     groups, kept = np.flatnonzero(size > 1), np.flatnonzero(size[group] > 1)
 

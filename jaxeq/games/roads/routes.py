@@ -102,6 +102,10 @@ class RouteSet:
         """[groups] The least of `values` over each group's routes. Every group must have one."""
         return np.minimum.reduceat(values, np.flatnonzero(np.diff(self.group, prepend=-1)))
 
+    def busiest(self) -> np.ndarray:
+        """[groups] The position of each group's most driven route."""
+        return self.first_by_group(-self.share.reshape(len(self), -1).sum(1))
+
     def first_by_group(self, values: np.ndarray) -> np.ndarray:
         """[groups] The position of each group's first route with the least of `values`."""
         least = np.flatnonzero(values == self.least_by_group(values)[self.group])

@@ -8,22 +8,8 @@
 #include "kernels.h"
 
 namespace jaxeq {
-
-// Arrays are [rows, periods, scenarios]. A scenario's factors hold, for each equation in turn, the pivot's
-// distance, the extents of L's column and U's row, and then the row itself, with room for fill.
-struct Chain {
-  int periods, size, below, above;
-
-  int64_t order() const { return int64_t{periods} * size; }
-  int64_t stride() const { return 2 * below + above + 4; }
-  int64_t factors() const { return order() * stride(); }
-};
-
-struct ChainEntries {
-  int count;
-  const int32_t *row, *place;  // `place` counts from the band's left edge
-  const double* values;
-};
+namespace {
+namespace band {
 
 // Where equation k has its diagonal. L's column k takes the place of the row's eliminated entries.
 template <typename Number>
@@ -34,8 +20,8 @@ struct BandRow {
       : pivot(factors[k * c.stride()]), depth((&pivot)[1]), length((&pivot)[2]), at(&pivot + 3 + c.below) {}
 };
 
-inline void gather_band(const Chain& c, const ChainEntries& entries, int64_t scenario, int64_t scenarios,
-                        double* factors) {
+void gather(const Chain& c, const ChainEntries& entries, int64_t scenario, int64_t scenarios,
+            double* factors) {
   std::fill_n(factors, c.factors(), 0.0);
   for (int t = 0; t < c.periods; ++t) {
     for (int e = 0; e < entries.count; ++e) {
@@ -52,18 +38,17 @@ inline void gather_band(const Chain& c, const ChainEntries& entries, int64_t sce
   }
 }
 
-inline void eliminate_band(const Chain& c, double* factors) {
+void eliminate(const Chain& c, double* factors) {
   constexpr double kPivotShare = 0.1;
   const int64_t down = c.stride() - 1;  // to the same column of the next row
   int depth = 0;
   for (int64_t k = 0; k < c.order(); ++k) {
     BandRow<double> row(c, factors, k);
     depth = std::max(depth - 1, static_cast<int>(row.depth));
+    double most = 0;
+    for (int i = 0; i <= depth; ++i) most = std::max(most, std::abs(row.at[i * down]));
     int pivot = 0;
-    double most = std::abs(row.at[0]) / kPivotShare;
-    for (int i = 1; i <= depth; ++i) {
-      if (std::abs(row.at[i * down]) > most) most = std::abs(row.at[i * down]), pivot = i;
-    }
+    while (pivot < depth && std::abs(row.at[pivot * down]) < kPivotShare * most) ++pivot;
     if (pivot) {
       BandRow<double> other(c, factors, k + pivot);
       const double own = row.length, others = other.length + pivot;
@@ -86,19 +71,19 @@ inline void eliminate_band(const Chain& c, double* factors) {
   }
 }
 
-inline void factor_bands(const Chain& c, const ChainEntries& entries, double* const& factors, Span span) {
+void factor(const Chain& c, const ChainEntries& entries, double* factors, Span span) {
   for (int64_t s = span.first; s < span.last; ++s) {
-    gather_band(c, entries, s, span.total, factors + s * c.factors());
-    eliminate_band(c, factors + s * c.factors());
+    gather(c, entries, s, span.total, factors + s * c.factors());
+    eliminate(c, factors + s * c.factors());
   }
 }
 
 // The factors come back from XLA as plain numbers, so what is read as an index is held in range.
-inline int within(double number, int64_t most) {
+int within(double number, int64_t most) {
   return number > 0 ? static_cast<int>(std::min<double>(number, most)) : 0;
 }
 
-inline void substitute_band(const Chain& c, const double* factors, bool transpose, double* x) {
+void substitute(const Chain& c, const double* factors, bool transpose, double* x) {
   const int64_t n = c.order();
   const auto lower = [&](int64_t k) {
     const BandRow<const double> row(c, factors, k);
@@ -129,13 +114,7 @@ inline void substitute_band(const Chain& c, const double* factors, bool transpos
   for (int64_t k = n - 1; k >= 0; --k) transpose ? lower(k) : upper(k);
 }
 
-struct ChainSolve {
-  const double *factors, *rhs;
-  bool transpose;
-  double* solution;
-};
-
-inline void solve_bands(const Chain& c, const ChainSolve& arrays, Span span) {
+void solve(const Chain& c, const ChainSolve& arrays, Span span) {
   std::vector<double> x(c.order());
   for (int64_t s = span.first; s < span.last; ++s) {
     const auto each = [&](auto act) {
@@ -144,9 +123,11 @@ inline void solve_bands(const Chain& c, const ChainSolve& arrays, Span span) {
       }
     };
     each([&](double& value, int64_t place) { value = arrays.rhs[place]; });
-    substitute_band(c, arrays.factors + s * c.factors(), arrays.transpose, x.data());
+    substitute(c, arrays.factors + s * c.factors(), arrays.transpose, x.data());
     each([&](double value, int64_t place) { arrays.solution[place] = value; });
   }
 }
 
+}  // namespace band
+}  // namespace
 }  // namespace jaxeq

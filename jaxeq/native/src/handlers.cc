@@ -1,6 +1,5 @@
 // XLA's way into the vectorised kernels. Every type, size and index is checked here, before it is used.
 #include "call.h"
-#include "chain.h"
 #include "lanes.h"
 
 namespace jaxeq {
@@ -194,14 +193,14 @@ void factor_chain(Call& call) {
   const ChainEntries entries{count, call.indices("row", count, c.size),
                              call.indices("place", count, c.below + c.above + 1),
                              call.rows("values", int64_t{count} * c.periods)};
-  call.run(factor_bands, c, entries, call.out_rows("factors", c.factors()));
+  call.run(kernels().factor_chain, c, entries, call.out_rows("factors", c.factors()));
 }
 
 void solve_chain(Call& call) {
   const Chain c = read_chain(call);
   const ChainSolve arrays{call.rows("factors", c.factors()), call.rows("rhs", c.order()), call.size() != 0,
                           call.out_rows("solution", c.order())};
-  call.run(solve_bands, c, arrays);
+  call.run(kernels().solve_chain, c, arrays);
 }
 
 template <void (*kernel)(Call&)>

@@ -117,6 +117,28 @@ struct LeastCosts {
   double* totals;
 };
 
+// Arrays are [rows, periods, scenarios]. A scenario's factors hold, for each equation in turn, the pivot's
+// distance, the extents of L's column and U's row, and then the row itself, with room for fill.
+struct Chain {
+  int periods, size, below, above;
+
+  int64_t order() const { return int64_t{periods} * size; }
+  int64_t stride() const { return 2 * below + above + 4; }
+  int64_t factors() const { return order() * stride(); }
+};
+
+struct ChainEntries {
+  int count;
+  const int32_t *row, *place;  // `place` counts from the band's left edge
+  const double* values;
+};
+
+struct ChainSolve {
+  const double *factors, *rhs;
+  bool transpose;
+  double* solution;
+};
+
 struct SparseProduct {
   int rows, entries;
   const int32_t *row, *column;
@@ -133,6 +155,8 @@ struct Kernels {
   void (*factor_drivers)(const Routes&, const DriversFactoring&, Span);
   void (*solve_drivers)(const Routes&, const DriversSolve&, Span);
   void (*least_costs)(const Streets&, const LeastCosts&, Span);
+  void (*factor_chain)(const Chain&, const ChainEntries&, double* factors, Span);
+  void (*solve_chain)(const Chain&, const ChainSolve&, Span);
 };
 
 // `vectorised.cc`, compiled for two, four and eight lanes at a time.

@@ -1,4 +1,5 @@
 // The build compiles this file once for each instruction set, and names the vectors' width in JAXEQ_WIDTH.
+#include "chain.h"
 #include "drivers.h"
 #include "feeder.h"
 #include "least_costs.h"
@@ -36,8 +37,8 @@ void sparse_product(const SparseProduct& in, Span span) {
 
 }  // namespace
 
-const Kernels JAXEQ_KERNELS(JAXEQ_WIDTH) = {largest,           sparse_product,      feeder::factor,
-                                            feeder::eliminate, feeder::substitute,  drivers::factor,
-                                            drivers::solve,    streets::least_costs};
+const Kernels JAXEQ_KERNELS(JAXEQ_WIDTH) = {
+    largest,         sparse_product, feeder::factor,       feeder::eliminate, feeder::substitute,
+    drivers::factor, drivers::solve, streets::least_costs, band::factor,      band::solve};
 
 }  // namespace jaxeq

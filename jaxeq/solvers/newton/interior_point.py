@@ -92,7 +92,7 @@ class InteriorPoint:
         d_slack, d_multiplier, longest = self._bound_steps(now, last.target, step)
         length = jnp.minimum(1.0, _TO_BOUNDARY * longest)[None]
         return (
-            self.simplices.project(now.point.x + length * step),
+            self.simplices.project(now.point.x + self.simplices.bend(now.point.x, length * step)),
             now.slack + length[None] * d_slack,
             now.multiplier + length[None] * d_multiplier,
         )

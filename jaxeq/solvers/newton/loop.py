@@ -100,10 +100,11 @@ def uses_queue(method: Method, game: Game) -> bool:
 
 
 def _attempts(problem: Problem, start: Point, settings: Settings) -> Solution:
-    """Active-set steps, on a large network warm interior-point steps, and then cold ones, in one loop."""
-    large = Simplices(problem).rows > 0
-    patience = jnp.minimum(settings.max_steps, _PROJECTED_STEPS if large else _ACTIVE_SET_STEPS)
-    active = ActiveSet(problem, start.f, settings, patience, Simplices(problem))
+    """Active-set steps, in a city or a day warm interior-point steps, and then cold ones, in one loop."""
+    simplices = Simplices(problem)
+    large = simplices.rows > 0 or problem.layout.periods > 1
+    patience = jnp.minimum(settings.max_steps, _PROJECTED_STEPS if simplices.rows else _ACTIVE_SET_STEPS)
+    active = ActiveSet(problem, start.f, settings, patience, simplices)
 
     def attempt(state: _Attempt) -> _Attempt:
         number, last = state

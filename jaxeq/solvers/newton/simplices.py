@@ -67,6 +67,16 @@ class Simplices:
         scaled = point.f / share + _DAMPING * self.gap(point)[None] / (share + 0.01) + REGULARISATION
         return jnp.where(self.mask, scaled, otherwise)
 
+    def bend(self, x: Array, step: Array) -> Array:
+        """The step, bent where it would carry a logit choice's share past zero."""
+        if not (self.logit and self.rows):
+            return step
+        problem, rows = self.problem, self.logit
+        game: Any = problem.game
+        share, change = (problem.layout.by_item(a[:rows]) for a in (x, step))
+        bent = game.roads.traffic.bend(share, change, problem.p.roads)
+        return jnp.concatenate([jnp.where(self.wanted, bent.reshape(rows, -1), step[:rows]), step[rows:]])
+
     def project(self, x: Array) -> Array:
         """x with no share below zero, and each group's adding up to one."""
         if self.choices is None:
