@@ -89,10 +89,10 @@ def _assignment(
         refuse_parts(subject, "assign", method)
         model, p = RoadModel.of_case(subject), case_parameters(subject).in_lanes().roads
         suppliers = np.unique(subject.station_owners())
-    plain = isinstance(subject, Roads) or not (subject.periods or subject.classes)
-    if runs_natively(method) and _are_plain(options) and plain:
+    if runs_natively(method) and _are_plain(options) and p.classes is None:
         rounds = int(options.get("max_steps", _MAX_ROUNDS))
-        result = assign_natively(model, p, paid[suppliers, 0], options["tolerance"], rounds, progress)
+        hours = subject.periods.hours if isinstance(subject, Case) and subject.periods else None
+        result = assign_natively(model, p, hours, paid[suppliers], options["tolerance"], rounds, progress)
     else:
         result = _assign_in_jax(subject, model, p, paid[suppliers], method, options, progress)
     return replace(result, charging_mw=result.charging_mw @ np.eye(len(paid))[suppliers])

@@ -82,7 +82,7 @@ def _solve_city(case: Case, settings: Settings, progress: Progress | None) -> Eq
     """None if the case is no city, or needs the whole game: as its rounds stall, or for a real power flow."""
     require_float64()
     p = case_parameters(case)
-    if case.periods or case.classes or p.grid.plant or not is_city((roads := RoadModel.of_case(case)).graph):
+    if case.classes or not is_city((roads := RoadModel.of_case(case)).graph):
         return None
     grid = MarketGame(market_of(case))
     result = City(roads, grid, p, Start()).solve(settings, progress).result()

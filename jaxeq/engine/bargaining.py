@@ -3,6 +3,9 @@
 The market clears against loads that give way to its prices, so that it is never asked the impossible. The
 drivers then move against the tangent to its prices. This is Newton's method on the loads, and where the
 feeder is rigid the method of multipliers. It can swing about a kink, and ADMM then takes over for a while.
+
+The tangent is each period's own, with the plant held still. That is at least as steep as the truth, so that
+the periods can all move at once.
 """
 
 from typing import NamedTuple
@@ -14,10 +17,15 @@ _LOPSIDED = 4.0  # ratio of ADMM's two residuals, beyond which the loads' sensit
 
 
 class Deal(NamedTuple):
-    """[suppliers] Prices and loads that suit one of the two sides."""
+    """[periods, suppliers] Prices and loads that suit one of the two sides."""
 
     price: np.ndarray  # $/kWh
     mw: np.ndarray
+
+
+def along(slopes: np.ndarray, mw: np.ndarray) -> np.ndarray:
+    """[periods, suppliers] What these loads add to the prices."""
+    return np.einsum("tij,tj->ti", slopes, mw)
 
 
 class Bargaining:
@@ -49,13 +57,13 @@ class Bargaining:
         self._offered, self._error = deal, error
 
         root = np.sqrt(self.sensitivity) + 1e-100
-        scale = np.outer(root, root)
+        scale = root[:, :, None] * root[:, None]
         relative = (
-            np.eye(len(root)) if self._admm_rounds else np.where(np.isfinite(slopes), slopes * scale, 0)
+            np.eye(root.shape[1]) + 0 * scale if self._admm_rounds else np.where(np.isfinite(slopes), slopes * scale, 0)
         )
         steepness, axes = np.linalg.eigh(relative)
-        slopes = np.einsum("ik,jk->ij", axes * np.clip(steepness, 0, _STEEPEST), axes) / scale
-        return deal.price - slopes @ deal.mw, slopes
+        slopes = np.einsum("tik,tk,tjk->tij", axes, np.clip(steepness, 0, _STEEPEST), axes) / scale
+        return deal.price - along(slopes, deal.mw), slopes
 
     def answer(self, deal: Deal) -> None:
         """Take the drivers' answer to the last offer."""

@@ -13,7 +13,7 @@ import numpy as np
 from jaxeq.engine.batch_inputs import Scenarios
 from jaxeq.engine.batches import solve_batches
 from jaxeq.engine.city import City, Start, clear_often
-from jaxeq.engine.growth import restate, settles_natively
+from jaxeq.engine.growth import restate
 from jaxeq.engine.layer import admit, known, solve_lanes, with_price_derivatives
 from jaxeq.engine.prepared import Prepared
 from jaxeq.equilibrium import Equilibrium, Status
@@ -33,7 +33,7 @@ T = TypeVar("T")
 
 def sweeps_natively(model: Prepared) -> bool:
     """Whether the model's scenarios are for this module, and not for `solve_batches`."""
-    city = is_city(model.routing.graph) and settles_natively(model.game, model.parameters)
+    city = is_city(model.routing.graph) and model.parameters.roads.classes is None
     return use_kernels() and city and not has_path(model.game)
 
 
@@ -95,7 +95,7 @@ def _solve_each(
 
 @partial(host_jit, optimise=False)
 def _admits(game: CoupledGame, p: Parameters) -> Array:
-    return admit(game, p, p)[1][0]
+    return admit(game, p.in_lanes(), p.in_lanes())[1][0]
 
 
 def _write(whole: Equilibrium, rows: Any, part: Equilibrium) -> None:
@@ -113,21 +113,20 @@ class _Derivatives:
     def of(self, city: City) -> dict[str, np.ndarray]:
         """The `details` of a result."""
         if city.status != Status.CONVERGED:
-            shapes = {
-                name: (len(city.p.grid.utility), *city.p.by_name()[name].shape[:-1]) for name in self.wrt
-            }
+            prices, values = city.clearing.sharing.prices.shape, city.given.by_name()
+            shapes = {name: prices + values[name].shape[:-1] for name in self.wrt}
             return {f"d_prices_d_{name}": np.full(shape, np.nan) for name, shape in shapes.items()}
         with self.lock:
             self.routing = routing = self.routing.with_routes(city.drivers.routes(few=True), 1.5)
         game = self.game.with_roads(routing.game)
         x = to_vector(game, Variables(routing.start_at(city.drivers), city.market))
-        return jax.device_get(_differentiate(self.wrt)(game, city.p, x, self.settings))
+        return jax.device_get(_differentiate(self.wrt)(game, city.given, x, self.settings))
 
 
 @cache
 def _differentiate(wrt: tuple[str, ...]) -> Any:
     def run(game: CoupledGame, p: Parameters, x: Array, settings: Settings) -> Any:
-        solved = partial(solve_lanes, known(), game, safe=p, start=restate(game, p, x), settings=settings)
+        solved = partial(solve_lanes, known(), game, safe=p, start=restate(game, p.in_lanes(), x), settings=settings)
         return jax.tree.map(lambda a: a[..., 0], with_price_derivatives(solved, p, wrt).details)
 
     return block_jit(run)

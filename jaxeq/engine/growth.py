@@ -18,7 +18,9 @@ from jaxeq.games.roads.graph import Costs
 from jaxeq.games.roads.road_game import GameWithRoads, Supply
 from jaxeq.games.roads.routes import RouteSet
 from jaxeq.games.roads.seed import is_city
-from jaxeq.games.roads.settling import Habits, Settling, Trend
+from jaxeq.games.roads.settling import Trend
+from jaxeq.games.roads.day_settling import DaySettling, habits_on
+from jaxeq.games.classes.fleet import Fleet
 from jaxeq.games.roads.settling import Progress as Progress
 from jaxeq.numerics.arrays import Array
 from jaxeq.numerics.compiling import host_jit
@@ -37,7 +39,7 @@ class Grown(NamedTuple):
     routing: Routing
     game: Any
     solution: Solution
-    costs: Costs  # of the slowest period
+    costs: Costs  # of a busy period
     city: Start | None = None  # the same, if it was found natively
 
 
@@ -72,15 +74,15 @@ def grow(
     progress: Progress | None = None,
 ) -> Grown:
     """Solve one scenario, and find the routes that it needs. A city's drivers settle natively."""
-    native = is_city(routing.graph) and settles_natively(game, p)
+    native = is_city(routing.graph) and not isinstance(routing.game.traffic, Fleet)
     if native and isinstance(p, Supply) and not gap:
-        drivers = Settling(routing.model, p.roads, Habits(routing.routes))
-        drivers.charge(np.asarray(p.price)[:, 0], np.diag(np.asarray(p.slope)[:, 0]))
+        drivers = DaySettling(routing.model, p.roads, habits_on(routing.routes))
+        drivers.charge(np.asarray(p.price).T, np.array([np.diag(slope) for slope in np.asarray(p.slope).T]))
         status = drivers.run(float(settings.tolerance) / 100, int(settings.max_steps), progress)
         routing = routing.with_routes(drivers.routes(), 1.3)
         return _adopt(routing, game, p, routing.start_at(drivers), drivers, status)
     if native and isinstance(game, CoupledGame) and isinstance(p, Parameters):
-        city = City(routing.model, game.grid, p, Start(Habits(routing.routes))).solve(settings, progress)
+        city = City(routing.model, game.grid, p, Start(habits_on(routing.routes))).solve(settings, progress)
         if city.status != Status.STALLED:
             end = city.end()
             routing = routing.with_routes(city.drivers.routes(few=True), None)
@@ -89,17 +91,12 @@ def grow(
     return _grow_in_jax(routing, game, p, settings, gap, progress)
 
 
-def settles_natively(game: Any, p: Any) -> bool:
-    """Whether the kernel that settles a city's drivers can take a game."""
-    return not (game.horizon.has_axis or p.roads.classes or (isinstance(p, Parameters) and p.grid.plant))
-
-
-def _adopt(routing: Routing, game: Any, p: Any, x: Any, drivers: Settling, status: Status) -> Grown:
+def _adopt(routing: Routing, game: Any, p: Any, x: Any, drivers: DaySettling, status: Status) -> Grown:
     """A native solution, as the JAX side holds one."""
     game = game.with_roads(routing.game)
     point = jax.device_get(restate_once(game, p, to_vector(game, x)))
-    solution = Solution(point, np.array([status], np.int32), np.array([drivers.rounds], np.int32))
-    return Grown(routing, game, solution, drivers.costs)
+    solution = Solution(point, np.array([status], np.int32), np.array([drivers.each("rounds").max()], np.int32))
+    return Grown(routing, game, solution, drivers.periods[np.argmax(p.roads.demand_scale)].costs)
 
 
 def _grow_in_jax(

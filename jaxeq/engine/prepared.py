@@ -11,6 +11,7 @@ from jaxeq.engine.routing import Routing
 from jaxeq.equilibrium import Status
 from jaxeq.games.coupling import CoupledGame
 from jaxeq.games.parameters import Parameters
+from jaxeq.games.roads.day_settling import over_periods
 from jaxeq.games.roads.routes import RouteSet
 from jaxeq.solvers.anchors import Anchors
 from jaxeq.solvers.newton.loop import NEWTON, has_path
@@ -37,7 +38,7 @@ class Prepared:
         if solution.status[0] != Status.CONVERGED:
             return cls(routing, jax.device_put(game), p, None)
         share = to_blocks(game, solution.point.x).roads.share
-        routes = city.drivers.routes if city and city.drivers else routing.driven(share)
+        routes = over_periods([habits.routes for habits in city.drivers]) if city else routing.driven(share)
         if routing.is_dense and city is None:  # Its seed holds the near ties already.
             return cls(replace(routing, routes=routes), jax.device_put(game), p, solution.point)
         routes = routing.with_near_ties(routes, costs, p.in_lanes().roads)

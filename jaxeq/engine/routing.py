@@ -14,7 +14,7 @@ from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.games.roads.road_model import RoadModel, require_routes
 from jaxeq.games.roads.routes import RouteSet
 from jaxeq.games.roads.seed import seed_day, seed_routes, with_near_ties
-from jaxeq.games.roads.settling import Settling
+from jaxeq.games.roads.day_settling import DaySettling
 from jaxeq.games.roads.traffic import RoadVariables, Traffic
 from jaxeq.games.roads.whole_network import build_whole_network
 from jaxeq.numerics.arrays import Array, filled
@@ -84,10 +84,11 @@ class Routing:
         share = np.pad(share, ((0, padding), (0, 0)), constant_values=1 / padding)
         return stations._replace(share=share, least_cost=np.zeros((self.room.groups, 1)))
 
-    def start_at(self, drivers: Settling) -> RoadVariables:
+    def start_at(self, drivers: DaySettling) -> RoadVariables:
         """`start`, with the stations as these drivers leave them."""
-        flow, cost = np.minimum(drivers.station_flows, drivers.capacity), drivers.costs.station_time
-        return self.start(filled(RoadVariables, 0.0, station_flow=flow[:, None], station_cost=cost[:, None]))
+        flow = np.minimum(drivers.each("station_flows"), drivers.each("capacity"))
+        cost = np.array([period.costs.station_time for period in drivers.periods])
+        return self.start(filled(RoadVariables, 0.0, station_flow=flow.T, station_cost=cost.T))
 
     def extended(self, routes: RouteSet, costs: Costs, p: RoadParameters) -> RouteSet:
         """`routes`, with the shortest at these costs, which end in a lane axis, added."""
@@ -183,25 +184,7 @@ class Routing:
 
     def in_use(self, share: Array, p: RoadParameters) -> Routes:
         """The routes that carry traffic in one scenario."""
-        if not self.game.horizon.has_axis:
-            return self.graph.in_use(self.driven(share), p)
-        routes = self.driven(share)
-        shares = routes.share.reshape(len(routes), -1)
-        flow = (
-            np.stack([self.graph.demand(in_lane(p, t)) for t in range(shares.shape[1])])[:, routes.group]
-            * shares.T
-        )
-        period, used = np.nonzero((shares.T > 1e-14) & (flow > 0))
-        routes = routes.select(used)
-        pair = routes.group % self.graph.pairs
-        return Routes(
-            pair=pair,
-            station=routes.station,
-            flow=flow[period, used],
-            starts=routes.starts,
-            links=routes.links,
-            period=period,
-        )
+        return self.graph.in_use(self.driven(share), p, self.game.horizon.has_axis)
 
 
 def _excess(weight: np.ndarray, cost: np.ndarray, least: np.ndarray) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxeq.case import Preference, Roads, Station, station_links, time_weights
 from jaxeq.equilibrium import Array, Routes
 from jaxeq.errors import InputError
-from jaxeq.games.parameters import RoadParameters
+from jaxeq.games.parameters import RoadParameters, in_lane
 from jaxeq.games.roads.routes import RouteSet
 
 
@@ -72,14 +72,19 @@ class RoadGraph:
         share = float(p.ev_share[0])
         return float(p.demand_scale[0]) * self.trips * np.where(self.electric, share, 1 - share)
 
-    def in_use(self, routes: RouteSet, p: RoadParameters) -> Routes:
-        """The routes that carry traffic in the first lane."""
-        flow = self.demand(p)[routes.group] * routes.share
-        used = np.flatnonzero((routes.share > 1e-14) & (flow > 0))
+    def in_use(self, routes: RouteSet, p: RoadParameters, dated: bool = False) -> Routes:
+        """The routes that carry traffic, where each lane is a period."""
+        shares = routes.share.reshape(len(routes), -1).T
+        flow = shares * np.stack([self.demand(in_lane(p, lane)) for lane in range(len(shares))])[:, routes.group]
+        period, used = np.nonzero((shares > 1e-14) & (flow > 0))
         routes = routes.select(used)
-        pair = routes.group % self.pairs
         return Routes(
-            pair=pair, station=routes.station, flow=flow[used], starts=routes.starts, links=routes.links
+            pair=routes.group % self.pairs,
+            station=routes.station,
+            flow=flow[period, used],
+            starts=routes.starts,
+            links=routes.links,
+            period=period if dated else None,
         )
 
     def route_costs(self, routes: RouteSet, costs: Costs) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxeq.games.parameters import RoadParameters, in_lane
+from jaxeq.games.roads.day_settling import DaySettling
 from jaxeq.games.roads.graph import Costs, RoadGraph
 from jaxeq.games.roads.road_model import RoadModel
 from jaxeq.games.roads.routes import RouteSet
@@ -30,14 +31,9 @@ def seed_day(model: RoadModel, p: RoadParameters) -> tuple[RouteSet, float]:
         order = np.argsort(p.demand_scale, kind="stable")
         seeds = [seed_routes(model, in_lane(p, lane)) for lane in dict.fromkeys(order[[-1, 0]])]
         return RouteSet.join([routes for routes, _ in seeds]).normalised(), seeds[0][1]
-    found: list[RouteSet] = []
-    habits = None
-    for lane, only in enumerate(np.eye(len(p.demand_scale))):
-        drivers = Settling(model, in_lane(p, lane), habits)
-        drivers.run(1e-5, 2 * _ROUNDS)
-        habits = drivers.habits()
-        found = [RouteSet.join([*found, habits.routes.with_shares(np.outer(habits.routes.share, only))])]
-    return found[0], drivers.trip_cost
+    drivers = DaySettling(model, p)
+    drivers.run(1e-3, _ROUNDS // 2)
+    return drivers.routes(), float(drivers.each("trip_cost").max())
 
 
 def seed_routes(model: RoadModel, p: RoadParameters) -> tuple[RouteSet, float]:
