@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxeq.equilibrium import Assignment, Status
 from jaxeq.games.parameters import RoadParameters
+from jaxeq.games.roads.day_settling import DaySettling
 from jaxeq.games.roads.road_model import RoadModel
 from jaxeq.games.roads.settling import Progress
-from jaxeq.games.roads.day_settling import DaySettling
 
 
 def assign_natively(
@@ -32,7 +32,9 @@ def assign_natively(
     )
 
 
-def traffic_fields(drivers: DaySettling, status: Status, dated: bool) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
+def traffic_fields(
+    drivers: DaySettling, status: Status, dated: bool
+) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
     """A result's fields, and [periods] in vehicle-minutes the time spent and the integral of the delays."""
     model, p = drivers.model, drivers.p
     on_links, at_stations = drivers.each("link_flows").T, drivers.each("station_flows").T

@@ -59,7 +59,9 @@ class Bargaining:
         root = np.sqrt(self.sensitivity) + 1e-100
         scale = root[:, :, None] * root[:, None]
         relative = (
-            np.eye(root.shape[1]) + 0 * scale if self._admm_rounds else np.where(np.isfinite(slopes), slopes * scale, 0)
+            np.eye(root.shape[1]) + 0 * scale
+            if self._admm_rounds
+            else np.where(np.isfinite(slopes), slopes * scale, 0)
         )
         steepness, axes = np.linalg.eigh(relative)
         slopes = np.einsum("tik,tk,tjk->tij", axes, np.clip(steepness, 0, _STEEPEST), axes) / scale

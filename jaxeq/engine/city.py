@@ -22,9 +22,9 @@ from jaxeq.games.grid.market import GridVariables
 from jaxeq.games.grid.market_game import Demand, MarketGame
 from jaxeq.games.grid.refutation import least_weighted_balance
 from jaxeq.games.parameters import GridParameters, Parameters
+from jaxeq.games.roads.day_settling import DaySettling
 from jaxeq.games.roads.road_model import RoadModel
 from jaxeq.games.roads.settling import PATIENCE, Habits, Progress, Settling, Trend
-from jaxeq.games.roads.day_settling import DaySettling
 from jaxeq.numerics.arrays import Array
 from jaxeq.numerics.compiling import block_jit, host_jit
 from jaxeq.solvers.newton.loop import NEWTON, newton
@@ -121,7 +121,9 @@ class City:
             idle, cleared = trend.note(error), float(self.clearing.sharing.residual) <= max(tolerance, 1e-5)
             if error <= tolerance:
                 self.status = Status.CONVERGED
-            elif any(map(Settling.is_overfull, drivers.periods)) or ((idle >= _SUSPECT or not cleared) and self._is_refuted()):
+            elif any(map(Settling.is_overfull, drivers.periods)) or (
+                (idle >= _SUSPECT or not cleared) and self._is_refuted()
+            ):
                 self.status = Status.INFEASIBLE
             elif idle >= PATIENCE or not cleared or not np.isfinite(error):
                 self.status = Status.STALLED
@@ -132,7 +134,9 @@ class City:
             price, slopes = bargaining.offer(prices, tangent, drivers.each("charging_mw"))
             drivers.charge(price, slopes)
             for period in drivers.periods:
-                period.equalise(tolerance / 10 * min(5 * period.errors.worst / (period.errors.astray or 1e-300), 1))
+                period.equalise(
+                    tolerance / 10 * min(5 * period.errors.worst / (period.errors.astray or 1e-300), 1)
+                )
             loads = drivers.each("charging_mw")
             bargaining.answer(Deal(price + along(slopes, loads), loads))
             accuracy = min(accuracy, 1e-5 * error)

@@ -126,7 +126,9 @@ class _Derivatives:
 @cache
 def _differentiate(wrt: tuple[str, ...]) -> Any:
     def run(game: CoupledGame, p: Parameters, x: Array, settings: Settings) -> Any:
-        solved = partial(solve_lanes, known(), game, safe=p, start=restate(game, p.in_lanes(), x), settings=settings)
+        solved = partial(
+            solve_lanes, known(), game, safe=p, start=restate(game, p.in_lanes(), x), settings=settings
+        )
         return jax.tree.map(lambda a: a[..., 0], with_price_derivatives(solved, p, wrt).details)
 
     return block_jit(run)

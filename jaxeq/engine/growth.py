@@ -11,17 +11,17 @@ from jaxeq.engine.city import City, Start
 from jaxeq.engine.layer import conclude, solve_once
 from jaxeq.engine.routing import Routing
 from jaxeq.equilibrium import Sharing, Status
+from jaxeq.games.classes.fleet import Fleet
 from jaxeq.games.coupling import CoupledGame, Variables
 from jaxeq.games.game import P, X
 from jaxeq.games.parameters import Parameters
+from jaxeq.games.roads.day_settling import DaySettling, habits_on
 from jaxeq.games.roads.graph import Costs
 from jaxeq.games.roads.road_game import GameWithRoads, Supply
 from jaxeq.games.roads.routes import RouteSet
 from jaxeq.games.roads.seed import is_city
-from jaxeq.games.roads.settling import Trend
-from jaxeq.games.roads.day_settling import DaySettling, habits_on
-from jaxeq.games.classes.fleet import Fleet
 from jaxeq.games.roads.settling import Progress as Progress
+from jaxeq.games.roads.settling import Trend
 from jaxeq.numerics.arrays import Array
 from jaxeq.numerics.compiling import host_jit
 from jaxeq.solvers.newton.loop import COLD_BARRIER, NEWTON_METHOD, interior_point
@@ -95,7 +95,9 @@ def _adopt(routing: Routing, game: Any, p: Any, x: Any, drivers: DaySettling, st
     """A native solution, as the JAX side holds one."""
     game = game.with_roads(routing.game)
     point = jax.device_get(restate_once(game, p, to_vector(game, x)))
-    solution = Solution(point, np.array([status], np.int32), np.array([drivers.each("rounds").max()], np.int32))
+    solution = Solution(
+        point, np.array([status], np.int32), np.array([drivers.each("rounds").max()], np.int32)
+    )
     return Grown(routing, game, solution, drivers.periods[np.argmax(p.roads.demand_scale)].costs)
 
 

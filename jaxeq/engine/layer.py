@@ -156,7 +156,7 @@ def examine(
         diverged = (status == Status.STALLED) & (jnp.max(jnp.abs(point.x), axis=0) > 1e3)
         ended = (status == Status.CONVERGED) | diverged  # Prices diverge if only the route set is infeasible.
         status = jnp.where(
-            ended & (game.horizon.worst(gaps.missing) > _MISSING * tolerance),
+            ended & ~game.horizon.always(gaps.missing <= _MISSING * tolerance),
             np.int32(Status.ROUTES_MISSING),
             status,
         )

@@ -9,12 +9,12 @@ from jaxeq.equilibrium import Routes
 from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import RoadParameters, in_lane
 from jaxeq.games.roads.choices import Room, encode
+from jaxeq.games.roads.day_settling import DaySettling
 from jaxeq.games.roads.graph import Costs, RoadGraph
 from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.games.roads.road_model import RoadModel, require_routes
 from jaxeq.games.roads.routes import RouteSet
 from jaxeq.games.roads.seed import seed_day, seed_routes, with_near_ties
-from jaxeq.games.roads.day_settling import DaySettling
 from jaxeq.games.roads.traffic import RoadVariables, Traffic
 from jaxeq.games.roads.whole_network import build_whole_network
 from jaxeq.numerics.arrays import Array, filled

@@ -12,7 +12,7 @@ from jaxeq.games.parameters import RoadParameters
 from jaxeq.games.roads.graph import Costs, Gates
 from jaxeq.games.roads.traffic import RoadVariables
 from jaxeq.games.roads.whole_network import Gaps, incoming_links, relative_excess
-from jaxeq.numerics.arrays import Array, pick, pytree
+from jaxeq.numerics.arrays import Array, pick, pytree, static
 from jaxeq.numerics.sparse import sum_into
 
 
@@ -31,8 +31,7 @@ class FleetNetwork:
     destination: Array  # [groups] vertex
     allowed: Array  # [groups, stops, 1]
     window: Array  # [groups, 1]
-
-    has_evs = True
+    has_evs: bool = static()
 
     @classmethod
     def of(cls, people: Population) -> "FleetNetwork":
@@ -54,6 +53,7 @@ class FleetNetwork:
             destination=graph.destination[pair],
             allowed=people.allowed[:, :, None],
             window=people.window[:, None],
+            has_evs=people.has_evs,
         )
 
     def least_weight(self, fleet: Fleet, p: RoadParameters) -> Array:
@@ -178,9 +178,8 @@ def soft_least(costs: Array, spread: Array) -> Array:
     """
     xp: Any = costs.__array_namespace__()
     least = xp.min(costs, axis=0)
-    return least - spread * xp.log(
-        xp.sum(xp.exp((least[None] - costs) / xp.maximum(spread, 1e-100)[None]), axis=0)
-    )
+    width = xp.maximum(spread, 1e-9)[None]  # far above rounding, by which the least may differ from itself
+    return least - spread * xp.log(xp.sum(xp.exp((least[None] - costs) / width), axis=0))
 
 
 def _weights(fleet: Fleet, p: RoadParameters) -> Array:

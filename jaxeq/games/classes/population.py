@@ -15,6 +15,7 @@ from jaxeq.games.classes.terms import Classes, Terms
 from jaxeq.games.horizon import Horizon
 from jaxeq.games.roads.graph import Costs, Forest, RoadGraph, refuse_stranded
 from jaxeq.games.roads.routes import RouteSet
+from jaxeq.profiles import by_period
 
 _REACH_SLACK = 1e-9  # relative, as lengths are rounded when they are added up
 
@@ -28,6 +29,7 @@ class Population:
     horizon: Horizon
     preference: np.ndarray  # [groups] the pair's time weight, for EVs
     allowed: np.ndarray  # [groups, stops]
+    has_evs: bool  # whether every EV could charge, without which there must be none
 
     @classmethod
     def of(cls, case: Case, graph: RoadGraph) -> "Population":
@@ -41,16 +43,18 @@ class Population:
             distance[:, station] = np.minimum(
                 distance[:, station], forest.distance(graph.origin[pairs], entry)
             )
-        allowed = []
+        allowed, any_evs, has_evs = [], by_period(case, "ev_share").any(), True
         for record in records:
             near = graph.reachable[1] & (distance <= record.reach * (1 + _REACH_SLACK)) & record.charges
             allowed.append(np.column_stack([near, np.full(graph.pairs, not record.needs_a_station)]))
+            if not any_evs and (stranded := allowed[-1].sum(1) == 0).any():
+                allowed[-1][stranded, -1], has_evs = True, False
             remedy = "Raise its `reach`, give it an `elsewhere_price`, or add a station on their way."
             refuse_stranded(
                 case.roads, allowed[-1].sum(1) == 0, f"station for the class {record.name}", remedy
             )
         preference = np.where([[record.electric] for record in records], case.time_weights(), 1.0)
-        return cls(graph, records, Horizon.of(case), preference.ravel(), np.concatenate(allowed))
+        return cls(graph, records, Horizon.of(case), preference.ravel(), np.concatenate(allowed), has_evs)
 
     @cached_property
     def classes(self) -> Classes:

@@ -128,7 +128,7 @@ def encode(people: Population, supplier: np.ndarray, routes: RouteSet, least: Ro
     _, first, detour = np.unique(code, return_index=True, return_inverse=True)
     apart = sparse.csr_array(incidence[route[first]] - references[group[first]])
 
-    suppliers = int(supplier.max()) + 1
+    suppliers = int(supplier.max(initial=-1)) + 1
     at_stop = np.pad(np.hstack([np.eye(stations), np.eye(suppliers)[supplier]]), ((0, 1), (0, 0)))
     width = links + stations + suppliers
     work = width**2 * (len(settled) + offsets**2 * (len(moving) + 4 * width) + width)

@@ -75,7 +75,9 @@ class RoadGraph:
     def in_use(self, routes: RouteSet, p: RoadParameters, dated: bool = False) -> Routes:
         """The routes that carry traffic, where each lane is a period."""
         shares = routes.share.reshape(len(routes), -1).T
-        flow = shares * np.stack([self.demand(in_lane(p, lane)) for lane in range(len(shares))])[:, routes.group]
+        flow = (
+            shares * np.stack([self.demand(in_lane(p, lane)) for lane in range(len(shares))])[:, routes.group]
+        )
         period, used = np.nonzero((shares > 1e-14) & (flow > 0))
         routes = routes.select(used)
         return Routes(
