@@ -84,7 +84,8 @@ def _solve_city(case: Case, settings: Settings, progress: Progress | None) -> Eq
     p = case_parameters(case)
     if case.classes or not is_city((roads := RoadModel.of_case(case)).graph):
         return None
-    grid = MarketGame(market_of(case))
+    if (grid := MarketGame(market_of(case))).is_tied:
+        return None
     result = City(roads, grid, p, Start()).solve(settings, progress).result()
     return None if result.status == Status.STALLED or wants_real_flows(grid, result) else result
 

@@ -34,7 +34,7 @@ T = TypeVar("T")
 def sweeps_natively(model: Prepared) -> bool:
     """Whether the model's scenarios are for this module, and not for `solve_batches`."""
     city = is_city(model.routing.graph) and model.parameters.roads.classes is None
-    return use_kernels() and city and not has_path(model.game)
+    return use_kernels() and city and not (has_path(model.game) or model.game.is_tied)
 
 
 def sweep_city(

@@ -29,6 +29,8 @@ from jaxeq.solvers.problem import Layout, Method, Point, Problem, Settings, Solu
 
 _MAX_ROUNDS = 80
 _FIRST_ERROR, _FIRST_BARRIER = 3e-3, 0.03  # for the seed's shares, with all else cold
+# Where plant ties a city's periods, its native rounds crawl in the end, and Newton's method takes over.
+_HANDOVER, _HANDED_ERROR = Settings(tolerance=1e-2, max_steps=25), 1e-4
 _GAIN = 0.03  # by which a rough round lowers the error
 _PATIENCE = 5  # rounds in which a large network's gap does not fall
 
@@ -82,7 +84,12 @@ def grow(
         routing = routing.with_routes(drivers.routes(), 1.3)
         return _adopt(routing, game, p, routing.start_at(drivers), drivers, status)
     if native and isinstance(game, CoupledGame) and isinstance(p, Parameters):
-        city = City(routing.model, game.grid, p, Start(habits_on(routing.routes))).solve(settings, progress)
+        city = City(routing.model, game.grid, p, Start(habits_on(routing.routes)))
+        city.solve(_HANDOVER if game.is_tied else settings, progress)
+        if game.is_tied and city.status != Status.INFEASIBLE:
+            routing = routing.with_routes(city.drivers.routes(few=True), 1.3)
+            x = Variables(routing.start_at(city.drivers), city.market)
+            return _grow_in_jax(routing, game, p, settings, gap, progress, x)
         if city.status != Status.STALLED:
             end = city.end()
             routing = routing.with_routes(city.drivers.routes(few=True), None)
@@ -108,24 +115,24 @@ def _grow_in_jax(
     settings: Settings,
     gap: float,
     progress: Progress | None,
+    x: Any = None,
 ) -> Grown:
     """Solve one scenario, to `tolerance` or else to the relative `gap`. `max_steps` holds for each round.
 
     In a city the early rounds are rough, as accuracy on a wrong set is wasted, and each starts from the last.
     If its gap stops falling, the round with the least is returned.
     """
-    x: Any = None
-    steps, error, cold, goal = 0, _FIRST_ERROR, routing.is_dense, gap / 5
+    steps, error, cold, goal = 0, _FIRST_ERROR if x is None else _HANDED_ERROR, routing.is_dense, gap / 5
     settings = settings._replace(tolerance=gap / 100) if gap else settings
     trend, best, least = Trend(), None, np.inf
     for number in range(1, _MAX_ROUNDS + 1):
         game, small = game.with_roads(routing.game), routing.is_dense
-        if x is None or cold:
+        if fresh := x is None or cold:
             x = to_blocks(game, np.full((Layout.of(game).size, 1), np.nan))
         if not cold:
             x = game.with_drivers(x, routing.start(game.drivers(x, p)[0]))
         rough = goal if small or error <= settings.tolerance else max(error * _GAIN, goal)
-        barrier = COLD_BARRIER if cold else _FIRST_BARRIER if number == 1 else max(error, 1e-13)
+        barrier = COLD_BARRIER if cold else _FIRST_BARRIER if fresh else max(error, 1e-13)
         solve = _solve_dense if small else _solve_sparse
         solution, costs = jax.device_get(solve(game, p, to_vector(game, x), barrier, settings, rough))
         steps, status = steps + int(solution.steps[0]), Status(solution.status[0])

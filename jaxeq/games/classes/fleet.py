@@ -138,8 +138,8 @@ class Fleet(Traffic):
     def bend(self, share: Array, step: Array, p: RoadParameters) -> Array:
         """A step in the shares, bent so that a logit choice falls by Newton's step in its logarithm."""
         spread = pick(self.parties(p).spread, self.choices.choice_party)
-        fall = jnp.minimum(self.choices.by_choice(step) / self.choice_shares(share), 0.0) * (spread > 0)
-        fall = pick(fall, self.choices.choice)
+        falls = jnp.minimum(self.choices.by_choice(step) / self.choice_shares(share), 0.0) * (spread > 0)
+        fall = pick(falls, self.choices.choice)
         return (share + step - fall * share) * jnp.exp(fall) - share
 
     def fees(self, x: RoadVariables, p: RoadParameters) -> Array:
