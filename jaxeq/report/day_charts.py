@@ -20,6 +20,7 @@ from jaxeq.report.view import View
 
 COLOURS = [colormaps["tab10"](k) for k in (0, 1, 2, 3, 4, 5, 6, 8, 9)]  # Grey is for the rest.
 _BATTERIES, _STATIONS, _CLASSES = 6, 40, 6
+_STEPS = 700  # the most that a chart shows
 _NOTHING = 1e-4
 
 
@@ -28,16 +29,18 @@ def price_chart(view: View) -> Figure:
     case, market = with_market(view)
     figure = new_figure(3.6)
     axes = figure.subplots()
-    entitle(axes, r"Prices, \$/kWh")
+    _entitle(axes, view, r"Prices, \$/kWh")
     low, high = market.bus_prices.min(axis=1), market.bus_prices.max(axis=1)
-    _band(axes, low, high, color=GREY, alpha=0.2, label="all buses")
+    _band(axes, view, low, high, color=GREY, alpha=0.2, label="all buses")
     shown = _largest(np.ptp(market.prices, axis=0), len(COLOURS))
     for k, colour in zip(shown, COLOURS, strict=False):
-        _line(axes, market.prices[:, k], color=colour, linewidth=1.6, label=label(case.prosumers[k].name))
+        _line(
+            axes, view, market.prices[:, k], color=colour, linewidth=1.6, label=label(case.prosumers[k].name)
+        )
     sides = {"import_price": ("--", True), "export_price": (":", market.import_mw.min() < _NOTHING)}
     for name, (dashes, matters) in sides.items():
         if matters and getattr(case.substation, name) is not None:
-            _line(axes, view.given(name), color=INK, linestyle=dashes, label=name.replace("_", " "))
+            _line(axes, view, view.given(name), color=INK, linestyle=dashes, label=name.replace("_", " "))
     _finish(axes, view)
     return figure
 
@@ -48,7 +51,7 @@ def power_chart(view: View) -> Figure:
     none = np.zeros(len(view.periods))
     figure = new_figure(4.6)
     axes = figure.subplots()
-    entitle(axes, "Sources above and uses below, MW")
+    _entitle(axes, view, "Sources above and uses below, MW")
     parts = {
         "renewable": sums["renewable_mw"] - sums["curtailed_mw"],
         "generated": sums.get("generated_mw", none),
@@ -62,7 +65,7 @@ def power_chart(view: View) -> Figure:
         "curtailed": sums["curtailed_mw"],
     }
     colours = POWER | {"import": POWER["bought"], "export": POWER["sold"]}
-    _stack(axes, parts, [colours[name] for name in parts])
+    _stack(axes, view, parts, [colours[name] for name in parts])
     axes.axhline(0, color=INK, linewidth=0.8)
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):g}"))
     _finish(axes, view)
@@ -78,16 +81,19 @@ def battery_chart(view: View) -> Figure:
         battery, level = case.batteries[k], columns["stored_mwh"][:, k]
         first = level[-1] if battery.initial_share is None else battery.initial_share * battery.energy_mwh
         rest = f" (the largest {len(shown)} of {len(case.batteries):,})" * (len(case.batteries) > len(shown))
-        entitle(
-            axes, f"Battery {label(battery.name)} at {label(battery.prosumer)}{rest * int(k == shown[0])}"
+        _entitle(
+            axes,
+            view,
+            f"Battery {label(battery.name)} at {label(battery.prosumer)}{rest * int(k == shown[0])}",
         )
-        axes.plot(np.r_[first, level], color=POWER["battery"], linewidth=1.6)
-        axes.fill_between(np.arange(len(level) + 1), np.r_[first, level], color=POWER["battery"], alpha=0.25)
+        curve = _steps(view, level) if _width(view) > 1 else (np.arange(len(level) + 1), np.r_[first, level])
+        axes.plot(*curve, color=POWER["battery"], linewidth=1.6)
+        axes.fill_between(curve[0], curve[1], color=POWER["battery"], alpha=0.25)
         axes.set_ylim(0, 1.05 * battery.energy_mwh or 1)
         axes.set_ylabel("stored, MWh", color=POWER["battery"], fontsize=9)
         _time_axis(axes, view)
         prices = axes.twinx()
-        _line(prices, columns["price_usd_per_kwh"][:, k], color=INK)
+        _line(prices, view, columns["price_usd_per_kwh"][:, k], color=INK)
         prices.set_ylabel(r"price, \$/kWh", color=INK, fontsize=9)
         prices.spines["top"].set_visible(False)
         prices.tick_params(labelsize=9)
@@ -137,10 +143,17 @@ def class_chart(view: View) -> Figure:
     figure = new_figure(0.5 + 2.1 * len(rows))
     panels = figure.subplots(len(rows), sharex=True, squeeze=False)[:, 0]
     for axes, k in zip(panels, rows, strict=True):
-        entitle(axes, f"Where and when the class {label(classes[k].name)} charges, veh/h")
-        _stack(axes, {name: flows[:, k] for name, flows in places.items()}, colours)
+        _entitle(axes, view, f"Where and when the class {label(classes[k].name)} charges, veh/h")
+        _stack(axes, view, {name: flows[:, k] for name, flows in places.items()}, colours)
         if classes[k].max_shift_hours:
-            _line(axes, demand["demand_veh_per_h"][:, k], color=INK, linestyle="--", label="before shifting")
+            _line(
+                axes,
+                view,
+                demand["demand_veh_per_h"][:, k],
+                color=INK,
+                linestyle="--",
+                label="before shifting",
+            )
         axes.set_ylim(bottom=0)
         _time_axis(axes, view)
     marks = {
@@ -170,23 +183,42 @@ def _largest(values: np.ndarray, count: int) -> np.ndarray:
     return np.sort(np.argsort(-np.nan_to_num(values), kind="stable")[:count])
 
 
-def _line(axes: Axes, values: np.ndarray, **style: Any) -> None:
+def _width(view: View) -> int:
+    """How many periods make one step of a chart. Beyond three hours, it is whole days."""
+    least, day = -(-len(view.periods) // _STEPS), max(round(24 / view.hours), 1)
+    return 1 if least == 1 else -(-least // day) * day if least * view.hours > 3 else least
+
+
+def _steps(view: View, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each step starts and the last one ends, and their means."""
+    edges = np.r_[0 : len(values) : _width(view), len(values)]
+    means = np.add.reduceat(values, edges[:-1]) / np.diff(edges)
+    return edges, np.r_[means, means[-1]]
+
+
+def _entitle(axes: Axes, view: View, title: str) -> None:
+    entitle(axes, title + f"; means of {_width(view) * view.hours:g} h" * (_width(view) > 1))
+
+
+def _line(axes: Axes, view: View, values: np.ndarray, **style: Any) -> None:
     style.setdefault("linewidth", 1)
-    axes.step(np.arange(len(values) + 1), np.r_[values, values[-1]], where="post", **style)
+    axes.step(*_steps(view, values), where="post", **style)
 
 
-def _band(axes: Axes, low: np.ndarray, high: np.ndarray, **style: Any) -> None:
-    low, high = np.r_[low, low[-1]], np.r_[high, high[-1]]
-    axes.fill_between(np.arange(len(low)), low, high, step="post", linewidth=0, **style)
+def _band(axes: Axes, view: View, low: np.ndarray, high: np.ndarray, **style: Any) -> None:
+    edges, bottom = _steps(view, low)
+    axes.fill_between(edges, bottom, _steps(view, high)[1], step="post", linewidth=0, **style)
 
 
-def _stack(axes: Axes, parts: Mapping[str, np.ndarray], colours: Sequence[Any]) -> None:
+def _stack(axes: Axes, view: View, parts: Mapping[str, np.ndarray], colours: Sequence[Any]) -> None:
     """Positive values upwards from zero, and negative ones downwards."""
     ends = np.zeros((2, len(next(iter(parts.values())))))
     for (name, values), colour in zip(parts.items(), colours, strict=True):
         sides = np.nan_to_num([values.clip(min=0), values.clip(max=0)])
         for order, side in enumerate(np.flatnonzero(np.abs(sides).max(axis=1) > _NOTHING)):
-            _band(axes, ends[side], ends[side] + sides[side], color=colour, label=None if order else name)
+            _band(
+                axes, view, ends[side], ends[side] + sides[side], color=colour, label=None if order else name
+            )
         ends = ends + sides
 
 

@@ -115,7 +115,7 @@ def _table(name: str, columns: Columns, scope: str, unfolded: bool) -> str:
     extent = f"{count:,}"
     if count > _ROWS:
         ranked = name in _RANKED and "over all" not in scope
-        which, rank = _RANKED[name] if ranked else ("first", lambda _: np.zeros(count))
+        which, rank = _RANKED[name] if ranked else ("at the top", lambda _: np.zeros(count))
         columns = facts.largest(columns, rank(columns), _ROWS)
         extent = f"the {_ROWS} {which} of {count:,}; all are in {name}.csv"
     headings, body = [], []
