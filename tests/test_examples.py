@@ -1,5 +1,6 @@
 """The examples at their small size, and the cheap studies of the paper."""
 
+import os
 from importlib import import_module
 from pathlib import Path
 
@@ -54,12 +55,25 @@ def test_tolls_close_most_of_the_gap_to_the_planners_cost(example, tmp_path):
     assert is_drawn(tmp_path / "design_tolls.png")
 
 
+slow = pytest.mark.skipif(not os.environ.get("JAXEQ_SLOW"), reason="it takes a minute: set JAXEQ_SLOW=1")
+
+
+def test_simbench_days_have_sun_by_day_and_most_in_summer(example):
+    profiles = example("size_battery").simbench_days(12)
+    assert {values.shape for values in profiles.values()} == {(12, 24)}
+    sun = profiles["renewable_mw_factor.P1"]
+    assert sun[:, :3].max() == 0
+    assert sun[4:8].sum() > 2 * sun[[0, 1, 10, 11]].sum() > 0
+
+
+@slow
 def test_the_descent_finds_a_battery_that_no_size_nearby_beats(example, tmp_path):
     found = example("size_battery").main(tmp_path, small=True)
     assert found["saving"] > max(found["nearby"].max(), 10)
     assert is_drawn(tmp_path / "size_battery.png")
 
 
+@slow
 def test_markups_by_gradients_are_at_least_as_good_as_the_grids(example, tmp_path):
     found = example("set_markups").main(tmp_path, small=True)
     assert found["grid_revenue"] <= found["revenue"] < 1.05 * found["grid_revenue"]
