@@ -15,7 +15,7 @@ from jaxeq.games.grid.market_game import Demand, MarketGame
 from jaxeq.games.grid.refutation import least_weighted_balance
 from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import Parameters, RoadParameters
-from jaxeq.games.ports import AtPorts, with_plant
+from jaxeq.games.ports import AtPorts, lent_sensitivity, with_plant
 from jaxeq.games.roads.drivers_kernel import factor_drivers
 from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.games.roads.traffic import RoadVariables
@@ -124,7 +124,10 @@ class CoupledGame:
 
     def factor(self, x: Variables, p: Parameters, diagonal: Variables) -> Solve[Variables]:
         """The feeder is eliminated first, and the drivers meet it as prices that answer their loads."""
-        slopes, eliminate = factor_market(self.grid.market, x.grid, p.grid, diagonal.grid)
+        market, lent = self.grid.market, None
+        if market.plant and not isinstance(self.roads.traffic, Fleet):
+            lent = sum_into(len(market.bus), market.plant.owner, lent_sensitivity(market.plant))
+        slopes, eliminate = factor_market(market, x.grid, p.grid, diagonal.grid, lent)
         respond = self._factor_loads(x.roads, p.roads, diagonal, slopes)
 
         def solve(rhs: Variables, transpose: bool, accuracy: float) -> Variables:

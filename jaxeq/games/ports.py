@@ -40,10 +40,22 @@ def enter_ports(
     return price, load
 
 
-def factor_plant(plant: Plant, diagonal: PlantVariables, slopes: Array) -> Response:
+def lent_sensitivity(plant: Plant) -> Array:
+    """[ports, 1] MW for each $/kWh, by which the feeder's system may be told that the plant gives way.
+
+    Where only the plant can, the feeder's slopes would else be nearly infinite, and the drivers' answer to
+    them would be lost in rounding. The plant's own system takes it back, so the step is the same.
+    """
+    return plant.port_units[1] / plant.port_units[0]
+
+
+def factor_plant(plant: Plant, diagonal: PlantVariables, slopes: Array, lent: bool = False) -> Response:
     """The plant's response, where the [ports, ports, lanes] slopes say how its loads move its prices."""
     chain = Chain(plant.horizon.periods, slopes.shape[-1])
-    plant.enter(chain, diagonal, enter_ports(chain, *plant.port_units, slopes)[0])
+    price = enter_ports(chain, *plant.port_units, slopes)[0]
+    plant.enter(chain, diagonal, price)
+    if lent:
+        chain.add(price, price, -lent_sensitivity(plant))
     solve = chain.factor()
 
     def respond(rhs: PlantVariables, prices: Array, transpose: bool) -> tuple[PlantVariables, Array]:
@@ -53,10 +65,12 @@ def factor_plant(plant: Plant, diagonal: PlantVariables, slopes: Array) -> Respo
     return respond
 
 
-def at_suppliers(plant: Plant, diagonal: PlantVariables, slopes: Array) -> Callable[[AtPorts, bool], AtPorts]:
+def at_suppliers(
+    plant: Plant, diagonal: PlantVariables, slopes: Array, lent: bool = False
+) -> Callable[[AtPorts, bool], AtPorts]:
     """`factor_plant`, for slopes, prices and loads by supplier."""
     supplier = np.array(plant.supplier)
-    at_ports = factor_plant(plant, diagonal, slopes[supplier][:, supplier])
+    at_ports = factor_plant(plant, diagonal, slopes[supplier][:, supplier], lent)
 
     def respond(given: AtPorts, transpose: bool) -> AtPorts:
         step, loads = at_ports(given.plant, pick(given.ports, supplier), transpose)
@@ -68,7 +82,7 @@ def at_suppliers(plant: Plant, diagonal: PlantVariables, slopes: Array) -> Calla
 def with_plant(
     plant: Plant, diagonal: PlantVariables, slopes: Array, nothing: Any, count: int, drivers: Response
 ) -> Response:
-    """The response of drivers and plant together, to `AtPorts`.
+    """The response of drivers and plant together, to `AtPorts`. The slopes include `lent_sensitivity`.
 
     The drivers pay the first `count` of the suppliers, and `nothing` is a right-hand side of zeros for them.
     """
@@ -81,7 +95,7 @@ def with_plant(
         return prices + moved(drivers(nothing, prices[:count], False)[1])
 
     by_port = jnp.swapaxes(jax.lax.map(net, pick(slopes, supplier)), 0, 1)
-    dispatch = at_suppliers(plant, diagonal, jnp.asarray(slopes).at[:, supplier].set(by_port))
+    dispatch = at_suppliers(plant, diagonal, jnp.asarray(slopes).at[:, supplier].set(by_port), lent=True)
 
     def respond(rhs: Any, given: AtPorts, transpose: bool) -> tuple[Any, AtPorts]:
         alone = drivers(rhs, given.ports[:count], transpose)[1]

@@ -11,9 +11,36 @@ from jaxeq.numerics.kernels import call, in_lanes, opaque, use_kernels
 
 
 def factor_market(
-    market: Market, x: GridVariables, p: GridParameters, diagonal: GridVariables
+    market: Market,
+    x: GridVariables,
+    p: GridParameters,
+    diagonal: GridVariables,
+    sensitivity: Array | None = None,
 ) -> FeederSystem:
-    """Factor J + D at x, short of the plant, with the kernel if there is one."""
+    """Factor J + D at x, short of the plant, where the prosumers' loads may fall by some MW for each $/kWh.
+
+    A load that gives way to the price acts as curtailment does, and is eliminated with it.
+    """
+    if sensitivity is None:
+        return _factor(market, x, p, diagonal)
+    ratio = diagonal.curtailed * sensitivity
+    system = _factor(market, x, p, diagonal._replace(curtailed=diagonal.curtailed / (1 + ratio)))
+
+    def eliminate(rhs: GridVariables, transpose: bool) -> Eliminated:
+        eliminated = system.eliminate(rhs._replace(curtailed=rhs.curtailed / (1 + ratio)), transpose)
+
+        def substitute(loads: Array | None) -> GridVariables:
+            step = eliminated.substitute(loads)
+            price = -step.price if transpose else step.price
+            held, free = (rhs.curtailed - price) / diagonal.curtailed, step.curtailed + sensitivity * price
+            return step._replace(curtailed=jnp.where(ratio > 1, held, free))
+
+        return eliminated._replace(substitute=substitute)
+
+    return system._replace(eliminate=eliminate)
+
+
+def _factor(market: Market, x: GridVariables, p: GridParameters, diagonal: GridVariables) -> FeederSystem:
     if not use_kernels():
         return factor_feeder(market, x, p, diagonal)
     tree, lanes = market.tree, x.price.shape[-1]

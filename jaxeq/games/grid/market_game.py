@@ -121,45 +121,26 @@ class MarketGame:
         return nothing, nothing
 
     def factor(self, x: GridVariables, p: Demand, diagonal: GridVariables) -> Solve[GridVariables]:
-        system = factor_market(self.market, x, p.grid, _with_loads(diagonal, p))
+        slopes, eliminate = factor_market(self.market, x, p.grid, diagonal, p.sensitivity)
         plant = (
-            self.market.plant
-            and diagonal.plant
-            and at_suppliers(self.market.plant, diagonal.plant, system.price_slopes)
+            at_suppliers(self.market.plant, diagonal.plant, slopes)
+            if self.market.plant and diagonal.plant
+            else None
         )
 
-        def at_fixed_loads(rhs: GridVariables, transpose: bool, accuracy: float) -> GridVariables:
-            eliminated = system.eliminate(rhs, transpose)
-            if not callable(plant):
-                return eliminated.substitute(None)
-            step, loads = plant(AtPorts(rhs.plant, eliminated.prices), transpose)
-            return eliminated.substitute(loads)._replace(plant=step)
-
-        if (sensitivity := p.sensitivity) is None:
-            return at_fixed_loads
-        ratio = diagonal.curtailed * sensitivity
-
         def solve(rhs: GridVariables, transpose: bool, accuracy: float) -> GridVariables:
-            step = at_fixed_loads(rhs._replace(curtailed=rhs.curtailed / (1 + ratio)), transpose, accuracy)
-            price = -step.price if transpose else step.price
-            held, free = (rhs.curtailed - price) / diagonal.curtailed, step.curtailed + sensitivity * price
-            return step._replace(curtailed=jnp.where(ratio > 1, held, free))
+            prices, substitute = eliminate(rhs, transpose)
+            step, loads = plant(AtPorts(rhs.plant, prices), transpose) if plant else (None, None)
+            return substitute(loads)._replace(plant=step)
 
         return solve
 
     def price_slopes(self, x: GridVariables, p: Demand, diagonal: GridVariables) -> Array:
-        """[suppliers, suppliers, lanes] ∂λ/∂D, in $/kWh per MW."""
-        return factor_market(self.market, x, p.grid, _with_loads(diagonal, p)).price_slopes
+        """[suppliers, suppliers, lanes] ∂λ/∂D with the plant held still, in $/kWh per MW."""
+        return factor_market(self.market, x, p.grid, diagonal, p.sensitivity).price_slopes
 
     def refutation(self, x: GridVariables, p: Demand) -> Array:
         if p.sensitivity is not None:  # Such loads can be anything.
             return jnp.zeros_like(p.grid.import_price)
         least, prices = least_weighted_balance(self.market, x, p.grid)
         return least + jnp.sum(prices * p.charging_mw, axis=0)
-
-
-def _with_loads(diagonal: GridVariables, p: Demand) -> GridVariables:
-    """A load that gives way to the price acts as curtailment does, and is eliminated with it."""
-    if p.sensitivity is None:
-        return diagonal
-    return diagonal._replace(curtailed=1 / (1 / diagonal.curtailed + p.sensitivity))
