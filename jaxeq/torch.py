@@ -4,6 +4,7 @@ JAX solves and differentiates in 64-bit floats, which are enabled for each call 
 the host's memory.
 """
 
+import math
 import warnings
 from collections import namedtuple
 from collections.abc import Callable, Sequence
@@ -128,6 +129,8 @@ class _Solver:
     def __init__(
         self, model: Model, fields: Sequence[str], options: dict[str, Any], keys: Sequence[Key], wanted: bool
     ) -> None:
+        unpack: dict[int, Callable[[Any], Any]] = {}  # by the size of the batch
+
         def one(*values: Any) -> tuple[Arrays, Any]:
             result = model.solve(**options | _by_name(keys, values))
             found = (getattr(result, name) for name in fields)
@@ -136,12 +139,14 @@ class _Solver:
 
         def forward(inputs: Arrays) -> Any:
             if wanted:
-                return jax.vjp(jax.vmap(one), *inputs, has_aux=True)
+                outputs, pullback, status = jax.vjp(jax.vmap(one), *inputs, has_aux=True)
+                packed, unpack[len(status)] = _pack(pullback)
+                return outputs, packed, status
             outputs, status = jax.vmap(one)(*inputs)
             return outputs, None, status
 
-        def backward(pullback: Any, cotangents: Arrays) -> Arrays:
-            none = jax.dtypes.float0
+        def backward(packed: Any, cotangents: Arrays) -> Arrays:
+            none, pullback = jax.dtypes.float0, unpack[len(cotangents[0])](packed)
             return pullback(tuple(c if c.dtype.kind == "f" else np.zeros(c.shape, none) for c in cotangents))
 
         self.forward, self.backward, self.sizes = jax.jit(forward), jax.jit(backward), set[int]()
@@ -186,6 +191,32 @@ class _Equilibria(torch.autograd.Function):
             for slope in slopes:
                 slope[lost] = 0.0
         return None, *map(torch.from_numpy, slopes)
+
+
+def _pack(tree: Any) -> tuple[dict[str, Any], Callable[[Any], Any]]:
+    """A traced tree as one vector for each type, and how to restore it. Constants stay in the latter.
+
+    A pullback has hundreds of arrays, and to pass each from one program to the next takes milliseconds.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    groups: dict[str, list[int]] = {}
+    for k, leaf in enumerate(leaves):
+        if isinstance(leaf, jax.core.Tracer):
+            groups.setdefault(str(leaf.dtype), []).append(k)
+    shapes = [np.shape(leaf) for leaf in leaves]
+    constants = [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+
+    def unpack(packed: dict[str, Any]) -> Any:
+        restored = list(constants)
+        for kind, members in groups.items():
+            ends = np.cumsum([math.prod(shapes[k]) for k in members])
+            for k, part in zip(members, jnp.split(packed[kind], ends[:-1]), strict=True):
+                restored[k] = part.reshape(shapes[k])
+        return jax.tree.unflatten(structure, restored)
+
+    return {
+        kind: jnp.concatenate([leaves[k].ravel() for k in members]) for kind, members in groups.items()
+    }, unpack
 
 
 def _broadcast(given: dict[Key, tuple[Any, tuple[int, ...]]]) -> tuple[list[Any], bool]:
