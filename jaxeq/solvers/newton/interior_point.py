@@ -32,9 +32,6 @@ class InteriorPoint:
         self.exists = jnp.isfinite(self.bounds) & ~(self.fixed | simplices.mask)[None]
         self.solves = 1 + jnp.any(self.exists)  # Without a barrier there is nothing to correct.
         self.floor = 0.0 if problem.smoothing is None else self.exists * problem.smoothing[None]
-        # Among a day's or the classes' many bounds, one is always near. The steps then keep further from it,
-        # and a short predictor counts for more.
-        self.crowded = problem.layout.periods > 1 or simplices.logit > 0
         self.pairs = jnp.maximum(jnp.sum(self.exists, axis=(0, 1)), 1)
 
     def move_inside(self, x: Array) -> Array:
@@ -85,22 +82,33 @@ class InteriorPoint:
         mu = self._complementarity(now.slack, now.multiplier)
         reached = self._complementarity(now.slack + length * d_slack, now.multiplier + length * d_multiplier)
         infeasibility = jnp.max(self._dual_error(now), axis=0)
-        barrier = mu * jnp.clip((reached / jnp.maximum(mu, 1e-300)) ** 3, 1e-4, 0.5 if self.crowded else 1.0)
+        barrier = mu * jnp.clip(
+            (reached / jnp.maximum(mu, 1e-300)) ** 3, 1e-4, jnp.where(self._is_crowded(now), 0.5, 1.0)
+        )
         barrier = jnp.maximum(barrier, jnp.minimum(0.1 * mu, 0.01 * infeasibility))
-        trust = length**0.25 if self.crowded else length
+        trust = jnp.where(self._is_crowded(now), length**0.25, length)
         target = self.floor + barrier[None, None] - trust * d_slack * d_multiplier
         return self._equations(now, target)
 
     def advance(self, now: Iterate, last: Equations, step: Array) -> tuple[Array, Array, Array]:
         """The next x, slacks and multipliers, just short of where one of the last two would reach zero."""
         d_slack, d_multiplier, longest = self._bound_steps(now, last.target, step)
-        part = jnp.clip(longest, 0.9, _TO_BOUNDARY) if self.crowded else _TO_BOUNDARY
+        part = jnp.clip(longest, jnp.where(self._is_crowded(now), 0.9, _TO_BOUNDARY), _TO_BOUNDARY)
         length = jnp.minimum(1.0, part * longest)[None]
         return (
             self.simplices.project(now.point.x + self.simplices.bend(now.point.x, length * step)),
             now.slack + length[None] * d_slack,
             now.multiplier + length[None] * d_multiplier,
         )
+
+    def _is_crowded(self, now: Iterate) -> Array | bool:
+        """Whether some bound is always near: in a day, with classes, or in a small problem that is slow.
+
+        The steps then keep further from it, and a short predictor counts for more.
+        """
+        if self.problem.layout.periods > 1 or self.simplices.logit:
+            return True
+        return False if self.simplices.rows else now.age >= _PATIENCE
 
     def _centre(self, now: Iterate) -> Iterate:
         """The slacks and multipliers nearest to the start whose products all equal the barrier."""
