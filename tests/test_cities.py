@@ -68,6 +68,19 @@ def test_a_city_on_a_stock_feeder_agrees_with_clarabel():
     assert result.queue_min.any()
 
 
+@native
+def test_a_citys_day_without_ties_is_its_hours():
+    case, scales = jaxeq.load(public_data.city_case("siouxfalls-69")), [0.6, 1.0]
+    day = replace(case, periods=jaxeq.Periods(profiles={"demand_scale_factor": scales}, hours=0.5))
+    hours = [jaxeq.solve(case, demand_scale=scale * case.roads.demand_scale) for scale in scales]
+    result = jaxeq.solve(day)
+    close(result.prices, [hour.prices for hour in hours], 1e-6)
+    close(result.potential, 0.5 * sum(hour.potential for hour in hours), 0, 1e-8)
+    close(result.travel_cost, 0.5 * sum(hour.travel_cost for hour in hours), 0, 1e-6)
+    close(jaxeq.assign(day, prices=result.prices).link_flows, result.link_flows, 0.1)
+    assert set(result.routes.period) == {0, 1}
+
+
 def test_a_city_sweeps_with_derivatives_and_grows_its_routes():
     case = jaxeq.load(public_data.city_case("siouxfalls-69"))
     model, scales = jaxeq.prepare(case), np.array([0.7, 0.9999, 1.0, 1.0001])
