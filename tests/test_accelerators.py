@@ -32,6 +32,7 @@ def test_each_line_comes_once_and_before_the_line_above(reach):
     assert levels.size <= 3 * 300
 
 
+@pytest.mark.long
 def test_an_accelerators_sweep_agrees_with_the_cpus(model, monkeypatch):
     rng = np.random.default_rng(0)
     own = np.array([prosumer.renewable_mw for prosumer in model.case.prosumers])

@@ -81,6 +81,7 @@ def test_a_citys_day_without_ties_is_its_hours():
     assert set(result.routes.period) == {0, 1}
 
 
+@pytest.mark.long
 def test_a_city_sweeps_with_derivatives_and_grows_its_routes():
     case = jaxeq.load(public_data.city_case("siouxfalls-69"))
     model, scales = jaxeq.prepare(case), np.array([0.7, 0.9999, 1.0, 1.0001])
@@ -93,6 +94,7 @@ def test_a_city_sweeps_with_derivatives_and_grows_its_routes():
 
 
 @native
+@pytest.mark.long
 def test_a_coupled_street_grid_is_certified_and_has_the_derivatives_of_its_sweep(monkeypatch):
     monkeypatch.setattr("jaxeq.api.model.sweeps_natively", lambda model: True)  # however few its routes
     case = coupled_grid(7, 0.9)

@@ -42,6 +42,7 @@ def test_solve_prints_tables_or_one_json_object_with_the_results_keys(run):
     assert data.keys() - {"format", "kind"} == {f.name for f in fields(jaxeq.Equilibrium)} - {"_state"}
 
 
+@pytest.mark.long
 def test_a_later_process_reuses_traces_but_never_an_answer(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     del environment["JAX_COMPILATION_CACHE_DIR"]

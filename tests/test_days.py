@@ -64,6 +64,7 @@ def test_a_days_newton_system_is_its_jacobians(case):
     close(residuals(game, p), 0, 1e-7)
 
 
+@pytest.mark.long
 def test_splitting_solves_a_day_with_plant_and_classes():
     case = on_the_cone(small_classes())
     result = jaxeq.solve(case, "splitting", history=True)

@@ -41,6 +41,7 @@ def test_calibration_recovers_the_drivers_figures(example, tmp_path):
     assert is_drawn(tmp_path / "calibrate.png")
 
 
+@pytest.mark.long
 def test_each_network_wins_on_the_error_that_it_trained_on(example, tmp_path):
     errors = example("learn_forecasts").main(tmp_path, small=True)
     prices, renewables = errors["prices, ¢/kWh"], errors["renewables, MW"]

@@ -121,6 +121,7 @@ def test_the_table_marks_pinned_prices_and_kinks():
     assert "kink" in str(kinked)
 
 
+@pytest.mark.long
 def test_a_toll_that_would_sort_drivers_is_a_kink():
     case = random_case(6)
     toll = np.random.default_rng(0).uniform(0, 1, len(case.roads.network.tail))

@@ -156,6 +156,7 @@ def test_an_export_for_the_cpu_needs_no_kernels(model):
     close(exported.call(20.0), jaxeq.share(model.case, np.full(4, 0.5)).prices, 1e-8)
 
 
+@pytest.mark.long
 def test_sweeps_and_gradients_shard_over_several_devices(model):
     script = """
 import jax, jaxeq, numpy as np

@@ -15,7 +15,8 @@ ROOT = Path(__file__).parents[1]
 ORDER = """
     native source pytrees errors checks topology networks assets driver_classes periods overrides profiles
     case equilibrium formats
-    numerics games.parameters games.game games.grid games.roads games.coupling solvers engine
+    numerics games.horizon games.parameters games.game games.plant games.grid games.roads games.coupling
+    solvers engine
     exact.programs exact.conditions exact.milp exact.certificate exact.infeasibility exact
     report api sweeps planning torch cli __main__
 """
@@ -73,7 +74,14 @@ def blocks(page):
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.stem == "days"))
+        for page in PAGES
+        if blocks(page)
+    ],
+)
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

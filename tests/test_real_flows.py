@@ -92,6 +92,7 @@ def test_each_kind_of_loose_market_costs_no_more_than_ipopts(seed):
     close(result.voltages, power_flow.voltages(case, result), 1e-6)
 
 
+@pytest.mark.long
 def test_sweeps_vmap_and_derivatives_agree_with_single_solves(sunny):
     case, step = sunny[0], 1e-4
     model, own = jaxeq.prepare(case), np.array([prosumer.renewable_mw for prosumer in case.prosumers])

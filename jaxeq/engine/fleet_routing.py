@@ -8,13 +8,13 @@ import numpy as np
 from jaxeq.case import Case
 from jaxeq.engine.routing import DEAD, Routing
 from jaxeq.equilibrium import Routes
-from jaxeq.games.classes.fleet import Fleet
-from jaxeq.games.classes.fleet_network import FleetNetwork, soft_least
-from jaxeq.games.classes.population import Population
-from jaxeq.games.classes.slots import Room, encode
-from jaxeq.games.classes.terms import Terms
 from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import RoadParameters
+from jaxeq.games.roads.classes.fleet import Fleet
+from jaxeq.games.roads.classes.fleet_network import FleetNetwork, soft_least
+from jaxeq.games.roads.classes.population import Population
+from jaxeq.games.roads.classes.slots import Room, encode
+from jaxeq.games.roads.classes.terms import Terms
 from jaxeq.games.roads.graph import Costs
 from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.games.roads.road_model import RoadModel

@@ -11,10 +11,10 @@ from jaxeq.engine.city import City, Start
 from jaxeq.engine.layer import conclude, solve_once
 from jaxeq.engine.routing import Routing
 from jaxeq.equilibrium import Sharing, Status
-from jaxeq.games.classes.fleet import Fleet
 from jaxeq.games.coupling import CoupledGame, Variables
 from jaxeq.games.game import P, X
 from jaxeq.games.parameters import Parameters
+from jaxeq.games.roads.classes.fleet import Fleet
 from jaxeq.games.roads.day_settling import DaySettling, habits_on
 from jaxeq.games.roads.graph import Costs
 from jaxeq.games.roads.road_game import GameWithRoads, Supply

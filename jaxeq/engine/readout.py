@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxeq.equilibrium import Assignment, Equilibrium, Result, Sharing
-from jaxeq.games.classes.fleet import Fleet
 from jaxeq.games.coupling import CoupledGame
 from jaxeq.games.grid.market import GridVariables
 from jaxeq.games.grid.market_game import Demand, MarketGame
-from jaxeq.games.grid.plant import Plant, PlantVariables
 from jaxeq.games.parameters import RoadParameters
+from jaxeq.games.plant.devices import Plant, PlantVariables
+from jaxeq.games.roads.classes.fleet import Fleet
 from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.games.roads.traffic import RoadVariables, Traffic
 from jaxeq.numerics.arrays import Array, pick

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxeq.games.classes.fleet import Fleet
-from jaxeq.games.classes.fleet_system import FleetSolve, factor_fleet
 from jaxeq.games.game import Solve
 from jaxeq.games.grid.feeder_kernel import factor_market
 from jaxeq.games.grid.market import GridVariables
@@ -15,7 +13,9 @@ from jaxeq.games.grid.market_game import Demand, MarketGame
 from jaxeq.games.grid.refutation import least_weighted_balance
 from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import Parameters, RoadParameters
-from jaxeq.games.ports import AtPorts, lent_sensitivity, with_plant
+from jaxeq.games.plant.ports import AtPorts, lent_sensitivity, with_plant
+from jaxeq.games.roads.classes.fleet import Fleet
+from jaxeq.games.roads.classes.fleet_system import FleetSolve, factor_fleet
 from jaxeq.games.roads.drivers_kernel import factor_drivers
 from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.games.roads.traffic import RoadVariables

@@ -28,6 +28,7 @@ def day(case):
     return jaxeq.prepare(case)
 
 
+@pytest.mark.long
 def test_the_sensitivities_are_the_references_slopes(case):
     found = jaxeq.sensitivity(case, ("battery_energy_mwh", "profiles"))
     table = found.table.set_index(["parameter", "period", "prosumer"]).derivative

@@ -75,6 +75,7 @@ def test_a_cluster_without_workers_is_given_up(case, client, tmp_path, monkeypat
 
 
 @pytest.mark.filterwarnings("ignore:The cluster has no worker")
+@pytest.mark.long
 def test_a_cluster_matches_a_local_run_even_if_a_worker_is_killed(model, dask, client, tmp_path):
     address, queued = client.scheduler.address, []
     workers = [dask("worker", address, "--no-nanny", "--nthreads", "2")]

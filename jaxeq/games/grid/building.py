@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxeq.case import Case, Grid, Prosumer, Substation, owners, voltage_limits
 from jaxeq.games.grid.market import GridVariables, Market
-from jaxeq.games.grid.plant import Plant, PlantVariables
 from jaxeq.games.grid.tree import Tree, build_tree
 from jaxeq.games.horizon import Horizon
+from jaxeq.games.plant.devices import Plant, PlantVariables
 from jaxeq.numerics.arrays import Array, Scalar
 from jaxeq.profiles import by_period, profile_columns
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.games.grid.plant import Plant, PlantVariables
 from jaxeq.games.grid.tree import Tree
 from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import GridParameters
+from jaxeq.games.plant.devices import Plant, PlantVariables
 from jaxeq.numerics.arrays import Array, filled, pick, pytree, static
 from jaxeq.numerics.sparse import sum_into
 

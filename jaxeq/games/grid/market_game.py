@@ -12,7 +12,7 @@ from jaxeq.games.grid.market import GridVariables, Market
 from jaxeq.games.grid.refutation import least_weighted_balance
 from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import GridParameters
-from jaxeq.games.ports import AtPorts, at_suppliers
+from jaxeq.games.plant.ports import AtPorts, at_suppliers
 from jaxeq.numerics.arrays import Array, pick, pytree
 
 

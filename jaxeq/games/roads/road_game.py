@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.games.classes.fleet import Fleet
-from jaxeq.games.classes.fleet_system import factor_fleet
 from jaxeq.games.game import Game, P_contra, Solve, X
 from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import RoadParameters
-from jaxeq.games.ports import AtPorts
+from jaxeq.games.plant.ports import AtPorts
+from jaxeq.games.roads.classes.fleet import Fleet
+from jaxeq.games.roads.classes.fleet_system import factor_fleet
 from jaxeq.games.roads.drivers_kernel import factor_drivers
 from jaxeq.games.roads.traffic import RoadVariables, Traffic
 from jaxeq.numerics.arrays import Array, filled, pytree

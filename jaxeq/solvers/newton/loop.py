@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.equilibrium import Status
-from jaxeq.games.classes.fleet import Fleet
 from jaxeq.games.coupling import CoupledGame
 from jaxeq.games.game import Game
 from jaxeq.games.grid.market_game import MarketGame
+from jaxeq.games.roads.classes.fleet import Fleet
 from jaxeq.games.roads.drivers_kernel import solves_directly
 from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.numerics.arrays import Array, Scalar

@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.games.classes.fleet import Fleet
+from jaxeq.games.roads.classes.fleet import Fleet
 from jaxeq.numerics.arrays import Array
 from jaxeq.solvers.problem import REGULARISATION, Point, Problem
 

@@ -17,7 +17,7 @@ import numpy as np
 from jaxeq.equilibrium import Status
 from jaxeq.errors import InputError
 from jaxeq.games.coupling import CoupledGame, Variables
-from jaxeq.games.grid.plant_game import PlantGame
+from jaxeq.games.plant.plant_game import PlantGame
 from jaxeq.numerics.arrays import Array, pick, pytree, static
 from jaxeq.numerics.sparse import sum_into
 from jaxeq.solvers.problem import Layout, Point, Problem, Settings, Solution, first_of

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxeq.games.grid.market import Market
 from jaxeq.games.grid.market_game import Demand, MarketGame
-from jaxeq.games.grid.plant_game import PlantGame, Tariff
 from jaxeq.games.parameters import GridParameters, PlantParameters, RoadParameters
+from jaxeq.games.plant.plant_game import PlantGame, Tariff
 from jaxeq.games.roads.road_game import RoadGame, Supply
 from jaxeq.numerics.arrays import Array, Scalar
 from jaxeq.solvers.newton.loop import NEWTON, newton

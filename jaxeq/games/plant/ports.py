@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.games.game import Response
-from jaxeq.games.grid.plant import Plant, PlantVariables
+from jaxeq.games.plant.devices import Plant, PlantVariables
 from jaxeq.numerics.arrays import Array, contract, pick
 from jaxeq.numerics.chain import Chain
 from jaxeq.numerics.sparse import sum_into

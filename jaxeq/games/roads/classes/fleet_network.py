@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.games.classes.fleet import Fleet
-from jaxeq.games.classes.population import Population
 from jaxeq.games.parameters import RoadParameters
+from jaxeq.games.roads.classes.fleet import Fleet
+from jaxeq.games.roads.classes.population import Population
 from jaxeq.games.roads.graph import Costs, Gates
 from jaxeq.games.roads.traffic import RoadVariables
 from jaxeq.games.roads.whole_network import Gaps, incoming_links, relative_excess

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.games.classes.fleet import Fleet, Parties
-from jaxeq.games.grid.plant import Plant, PlantVariables
 from jaxeq.games.parameters import RoadParameters
-from jaxeq.games.ports import AtPorts, enter_ports
+from jaxeq.games.plant.devices import Plant, PlantVariables
+from jaxeq.games.plant.ports import AtPorts, enter_ports
+from jaxeq.games.roads.classes.fleet import Fleet, Parties
 from jaxeq.games.roads.drivers_system import damp_links, through_links
 from jaxeq.games.roads.traffic import RoadVariables
 from jaxeq.numerics.arrays import Array, pick

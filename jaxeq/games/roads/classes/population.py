@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxeq.case import Case
 from jaxeq.driver_classes import DriverClass, with_defaults
-from jaxeq.games.classes.terms import Classes, Terms
 from jaxeq.games.horizon import Horizon
+from jaxeq.games.roads.classes.terms import Classes, Terms
 from jaxeq.games.roads.graph import Costs, Forest, RoadGraph, refuse_stranded
 from jaxeq.games.roads.routes import RouteSet
 from jaxeq.profiles import by_period

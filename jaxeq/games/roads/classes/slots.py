@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxeq.games.classes.population import Population
 from jaxeq.games.roads.choices import SparseDetours, pad, round_up
+from jaxeq.games.roads.classes.population import Population
 from jaxeq.games.roads.routes import RouteSet, scramble
 from jaxeq.numerics.arrays import Array, pick, pytree, static
 from jaxeq.numerics.sparse import sparse_product, sum_into

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.games.game import Solve
-from jaxeq.games.grid.plant import Plant, PlantVariables
 from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import PlantParameters
-from jaxeq.games.ports import factor_plant
+from jaxeq.games.plant.devices import Plant, PlantVariables
+from jaxeq.games.plant.ports import factor_plant
 from jaxeq.numerics.arrays import Array, filled, pytree
 
 

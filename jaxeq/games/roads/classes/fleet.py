@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.games.classes.slots import Slots
-from jaxeq.games.classes.terms import Classes
 from jaxeq.games.parameters import RoadParameters
+from jaxeq.games.roads.classes.slots import Slots
+from jaxeq.games.roads.classes.terms import Classes
 from jaxeq.games.roads.graph import Costs
 from jaxeq.games.roads.traffic import RoadVariables, Traffic
 from jaxeq.numerics.arrays import Array, filled, pick, pytree

@@ -1,0 +1,1 @@
+"""Batteries and generators, and where their Newton system meets the others."""
