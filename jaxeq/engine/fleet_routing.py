@@ -18,7 +18,7 @@ from jaxeq.games.roads.classes.terms import Terms
 from jaxeq.games.roads.graph import Costs
 from jaxeq.games.roads.road_game import RoadGame
 from jaxeq.games.roads.road_model import RoadModel
-from jaxeq.games.roads.routes import RouteSet
+from jaxeq.games.roads.routes import RouteSet, scramble
 from jaxeq.games.roads.seed import is_city
 from jaxeq.games.roads.traffic import RoadVariables
 from jaxeq.numerics.arrays import Array
@@ -66,6 +66,14 @@ class FleetRouting(Routing):
         fields: dict[str, Any] = vars(plain.game.traffic) | {"choices": slots, "classes": people.classes}
         fleet = Fleet(**fields)
         return cls(plain.model, routes, route, room, RoadGame(fleet, FleetNetwork.of(people)), people, offset)
+
+    @property
+    def identities(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.routes.identity[self.slots] + scramble(self.offset), np.arange(len(self.people.kind))
+
+    @property
+    def padding_share(self) -> float:
+        return 0.0
 
     def with_routes(self, routes: RouteSet, spare: float | None) -> "FleetRouting":
         least = Room() if spare is None else self.room

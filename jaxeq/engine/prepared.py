@@ -62,20 +62,20 @@ class Prepared:
 
 def _carry(old: Routing, new: Routing, states: np.ndarray) -> np.ndarray:
     """[anchors, variables] The same on a wider route set, whose further routes are just held at zero."""
-
     states = states.reshape(len(states), -1, new.game.horizon.periods)
-
-    def place(before: np.ndarray, after: np.ndarray, start: int, target: np.ndarray) -> None:
-        _, source, same = np.intersect1d(before, after, assume_unique=True, return_indices=True)
-        target[:, same] = states[:, start + source]
-
-    routes, groups = (np.zeros((len(states), size, states.shape[2])) for size in new.room[:2])
-    identity = new.routes.identity[new.slots]
-    routes[:, : len(identity)] = np.where(np.isin(identity, old.routes.identity), 1.0, -1e-3)[:, None]
-    routes[:, len(identity) :] = 1 / (new.room.routes - len(identity))
-    place(old.routes.identity[old.slots], identity, 0, routes)
-    before, after = (np.unique(each.routes.group[each.slots]) for each in (old, new))
-    place(before, after, old.room.routes, groups)
-    return np.concatenate([routes, groups, states[:, old.room.routes + old.room.groups :]], axis=1).reshape(
-        len(states), -1
-    )
+    (slots, groups), (old_slots, old_groups) = new.identities, old.identities
+    units, old_units = (np.asarray(each.game.traffic.units()[0].share) for each in (new, old))
+    sizes, old_sizes = new.game.sizes(), old.game.sizes()
+    old_shares, old_costs, rest = np.split(states, np.cumsum(old_sizes[:2]), axis=1)
+    shares, costs = (np.zeros((len(states), size, states.shape[2])) for size in sizes[:2])
+    # A route that had no slot was the only one of its group.
+    only = np.isin(new.routes.identity[new.slots], old.routes.identity)
+    shares[:, : len(slots)] = np.where(only, 1.0, -1e-3)[:, None]
+    shares[:, len(slots) :] = new.padding_share
+    for before, after, source, target in (
+        (old_slots, slots, old_shares * old_units, shares),
+        (old_groups, groups, old_costs, costs),
+    ):
+        _, there, here = np.intersect1d(before, after, assume_unique=True, return_indices=True)
+        target[:, here] = source[:, there]
+    return np.concatenate([shares / units, costs, rest], axis=1).reshape(len(states), -1)

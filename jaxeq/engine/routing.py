@@ -65,6 +65,16 @@ class Routing:
         """Whether the network is small enough for its Newton system to be solved directly."""
         return self.game.traffic.choices.is_dense
 
+    @property
+    def identities(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the game's shares and least costs stand for, short of padding, whatever the route set."""
+        return self.routes.identity[self.slots], np.unique(self.routes.group[self.slots])
+
+    @property
+    def padding_share(self) -> float:
+        """That of each slot beyond the routes."""
+        return 1 / (self.room.routes - len(self.slots))
+
     def with_routes(self, routes: RouteSet, spare: float | None) -> "Routing":
         """Compile another set. It keeps today's shapes if it fits, unless `spare` is None, which packs it."""
         choices, slots, room = encode(self.graph, routes, Room() if spare is None else self.room, spare or 1)
@@ -81,7 +91,7 @@ class Routing:
         """The routes' own shares as a solver's start, with the stations' variables taken from `stations`."""
         padding = self.room.routes - len(self.slots)
         share = self.routes.share.reshape(len(self.routes), -1)[self.slots]
-        share = np.pad(share, ((0, padding), (0, 0)), constant_values=1 / padding)
+        share = np.pad(share, ((0, padding), (0, 0)), constant_values=self.padding_share)
         return stations._replace(share=share, least_cost=np.zeros((self.room.groups, 1)))
 
     def start_at(self, drivers: DaySettling) -> RoadVariables:

@@ -28,7 +28,7 @@ class Chain:
     """A matrix being gathered. Every period has the same unknowns, and an equation for each."""
 
     def __init__(self, periods: int, lanes: int) -> None:
-        self.periods, self.lanes, self.size = periods, lanes, 0
+        self.periods, self.lanes, self.size, self.inner = periods, lanes, 0, 0
         self._units: list[Array] = []
         self._places: list[np.ndarray] = []
         self._values: list[Array] = []
@@ -38,6 +38,13 @@ class Chain:
         self._units.append(jnp.broadcast_to(unit, (count, 1)))
         self.size += count
         return np.arange(self.size - count, self.size)
+
+    def mark_inner(self) -> None:
+        """Have the unknowns so far eliminated first, within each period.
+
+        They may meet each other only in their own period, and their block must be invertible.
+        """
+        self.inner = self.size
 
     def add(self, rows: Any, columns: Any, values: Scalar, later: Any = 0) -> None:
         """Add to each period's equations `rows` a multiple of the unknowns `columns`, `later` periods on.
@@ -57,13 +64,11 @@ class Chain:
         It takes a record of arrays, for the unknowns in their order. Any beyond those count as zero.
         """
         places, unit = np.concatenate(self._places).astype(np.int32), jnp.concatenate(self._units)
-        row, column, later = places.T
+        row, column, _ = places.T
         values = jnp.concatenate(self._values) * pick(unit, column)
         scale = 1 / sum_into(self.size, row, jnp.abs(values))
-        reach = column + later * self.size - row
-        band = max(0, -int(reach.min())), max(0, int(reach.max()))
-        by = _by_kernel if use_kernels() else _by_scan
-        solve = by(self.periods, self.size, band, row, reach, values * pick(scale, row))
+        values = values * pick(scale, row)
+        solve = _by_kernel(self, places, values) if use_kernels() else _by_scan(self, places, values)
 
         def solve_blocks(blocks: T, transpose: bool) -> T:
             rows, unpack = pack(blocks)
@@ -74,17 +79,30 @@ class Chain:
         return solve_blocks
 
 
-def _by_kernel(
-    periods: int, size: int, band: tuple[int, int], row: np.ndarray, reach: np.ndarray, values: Array
-) -> ChainSolve:
-    lanes = values.shape[-1]
-    sizes = [lanes // periods, periods, size, *band]
-    shape = (lanes // periods, periods * size * (2 * band[0] + band[1] + 4))
-    (factors,) = call("factor_chain", [*sizes, len(row)], [row, reach + band[0], values], shape)
+def _by_kernel(chain: Chain, places: np.ndarray, values: Array) -> ChainSolve:
+    """native/src/kernels.h describes the arguments."""
+    inner, outer, scenarios = chain.inner, chain.size - chain.inner, chain.lanes // chain.periods
+    is_inner = places[:, :2].min(axis=1) < inner
+    row, column, later = places[is_inner].T
+    offset = np.where(row < inner, column + later * outer, row - later * outer) - inner
+    border = np.unique(offset[np.maximum(row, column) >= inner])
+    cells = [np.where(end < inner, end, inner + np.searchsorted(border, offset)) for end in (row, column)]
+
+    row, column, later = places[~is_inner].T
+    reach = column + later * outer - row
+    below, above = _band(np.concatenate([reach, border, np.subtract.outer(border, border).ravel()]))
+    sizes = [scenarios, chain.periods, inner, outer, len(border), below, above]
+    of_period = outer * (2 * below + above + 5) + inner * (3 * inner + 4 + 2 * len(border))
+    (factors,) = call(
+        "factor_chain",
+        [*sizes, len(offset), len(row)],
+        [border + below, *cells, row - inner, reach + below, np.argsort(~is_inner, kind="stable"), values],
+        (scenarios, chain.periods * of_period),
+    )
 
     @partial(jax.custom_vjp, nondiff_argnums=(2,))
     def solve(factors: Array, rhs: Array, transpose: bool) -> Array:
-        return call("solve_chain", [*sizes, transpose], [factors, rhs], (size, lanes))[0]
+        return call("solve_chain", [*sizes, transpose], [border + below, factors, rhs], rhs.shape)[0]
 
     solve.defvjp(
         lambda factors, rhs, transpose: (solve(factors, rhs, transpose), factors),
@@ -93,11 +111,15 @@ def _by_kernel(
     return partial(solve, factors)
 
 
-def _by_scan(
-    periods: int, size: int, band: tuple[int, int], row: np.ndarray, reach: np.ndarray, values: Array
-) -> ChainSolve:
+def _band(reach: np.ndarray) -> tuple[int, int]:
+    return -int(reach.min(initial=0)), int(reach.max(initial=0))
+
+
+def _by_scan(chain: Chain, places: np.ndarray, values: Array) -> ChainSolve:
     """A window of rows slides down the band. Each step takes its pivot row out, and a new row in."""
-    (below, above), order = band, periods * size
+    periods, size, (row, column, later) = chain.periods, chain.size, places.T
+    reach = column + later * size - row
+    (below, above), order = _band(reach), periods * size
     width, scenarios = below + above + 1, values.shape[-1] // periods
     rows = sum_into(size * width, row * width + reach + below, values).reshape(
         size, width, periods, scenarios

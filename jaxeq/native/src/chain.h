@@ -1,133 +1,155 @@
-// Band matrices, one a scenario, factored with row exchanges. The twin is in jaxeq/numerics/chain.py.
+// The linear system of a day, one a scenario. The twin is in jaxeq/numerics/chain.py.
+//
+// Each period's inner unknowns are eliminated first. With A their own block, B their rows and C their
+// columns in the border, that takes C A⁻¹ B from the band matrix of the other unknowns.
 #pragma once
 
-#include <algorithm>
-#include <cmath>
 #include <vector>
 
-#include "kernels.h"
+#include "band.h"
+#include "vectors.h"
 
 namespace jaxeq {
 namespace {
-namespace band {
+namespace chain {
 
-// Where equation k has its diagonal. L's column k takes the place of the row's eliminated entries.
+// One period's part of the factors.
 template <typename Number>
-struct BandRow {
-  Number &pivot, &depth, &length, *at;
+struct Period {
+  const Chain& c;
+  int64_t t;
+  Number* inner;  // A, factored
 
-  BandRow(const Chain& c, Number* factors, int64_t k)
-      : pivot(factors[k * c.stride()]), depth((&pivot)[1]), length((&pivot)[2]), at(&pivot + 3 + c.below) {}
+  Period(const Chain& c, Number* factors, int64_t t)
+      : c(c), t(t), inner(factors + c.band().size() + t * c.period_factors()) {}
+  Number* column(int b) const { return inner + c.inner_band().size() + int64_t{b} * c.inner; }  // of A⁻¹ B
+  Number* row(int b) const { return column(c.border + b); }                                     // of C
+  Number* scale() const { return row(c.border); }  // of the period's equations in the band
+
+  // Where the border's unknown b stands in the band.
+  int64_t place(int b) const { return t * c.outer + c.border_place[b] - c.below; }
+  bool has(int b) const { return place(b) >= 0 && place(b) < c.band().order; }
 };
 
-void gather(const Chain& c, const ChainEntries& entries, int64_t scenario, int64_t scenarios,
-            double* factors) {
-  std::fill_n(factors, c.factors(), 0.0);
-  for (int t = 0; t < c.periods; ++t) {
-    for (int e = 0; e < entries.count; ++e) {
-      const int64_t k = int64_t{t} * c.size + entries.row[e], reach = entries.place[e] - c.below;
-      const double value = entries.values[(int64_t{e} * c.periods + t) * scenarios + scenario];
-      if (value == 0 || k + reach < 0 || k + reach >= c.order()) continue;
-      BandRow<double> row(c, factors, k);
-      row.at[reach] += value, row.length = std::max<double>(row.length, reach);
-      if (reach < 0) {
-        double& depth = BandRow<double>(c, factors, k + reach).depth;
-        depth = std::max<double>(depth, -reach);
+double dot(const double* a, const double* b, int count) {
+  Vector sums{};
+  int k = 0;
+  for (; k + kWidth <= count; k += kWidth)
+    sums += *reinterpret_cast<const Vector*>(a + k) * *reinterpret_cast<const Vector*>(b + k);
+  double sum = 0;
+  for (; k < count; ++k) sum += a[k] * b[k];
+  for (int lane = 0; lane < kWidth; ++lane) sum += sums[lane];
+  return sum;
+}
+
+void subtract(double* __restrict from, const double* __restrict values, double multiple, int count) {
+  for (int k = 0; k < count; ++k) from[k] -= multiple * values[k];
+}
+
+// `value(e, t)` is entry e of period t's equations.
+template <typename Value>
+void condense(const Chain& c, const ChainEntries& entries, Value value, double* factors, int64_t t) {
+  const Period<double> period(c, factors, t);
+  std::vector<char> has_row(c.border), has_column(c.border);
+  std::fill_n(period.inner, c.period_factors(), 0.0);
+  for (int e = 0; e < entries.inner_count; ++e) {
+    const int i = entries.inner_row[e], j = entries.inner_column[e], b = std::max(i, j) - c.inner;
+    if (b < 0) {
+      band::add(c.inner_band(), period.inner, i, j - i, value(e, t));
+    } else if (!period.has(b)) {
+      continue;
+    } else if (i < c.inner) {
+      has_column[b] |= (period.column(b)[i] += value(e, t)) != 0;
+    } else if (j < c.inner) {
+      has_row[b] |= (period.row(b)[j] += value(e, period.place(b) / c.outer)) != 0;
+    }
+  }
+  band::eliminate(c.inner_band(), period.inner);
+  for (int b = 0; b < c.border; ++b) {
+    if (!has_column[b]) continue;
+    band::substitute(c.inner_band(), period.inner, false, period.column(b));
+    for (int a = 0; a < c.border; ++a) {
+      if (!has_row[a]) continue;
+      const double taken = dot(period.row(a), period.column(b), c.inner);
+      band::add(c.band(), factors, period.place(a), period.place(b) - period.place(a), -taken);
+    }
+  }
+}
+
+// What cancels in `condense` leaves equations of very different sizes, which would mislead the pivoting.
+void rescale(const Chain& c, double* factors) {
+  for (int64_t k = 0; k < c.band().order; ++k) {
+    const band::BandRow<double> row(c.band(), factors, k);
+    double* first = row.at - c.below;
+    const int count = c.below + 1 + static_cast<int>(row.length);
+    const double scale = 1 / std::sqrt(dot(first, first, count));
+    for (int i = 0; i < count; ++i) first[i] *= scale;
+    Period<double>(c, factors, k / c.outer).scale()[k % c.outer] = scale;
+  }
+}
+
+void factor(const Chain& c, const ChainEntries& entries, double* all_factors, Span span) {
+  for (int64_t s = span.first; s < span.last; ++s) {
+    const auto value = [&](int e, int64_t t) { return entries.values[(int64_t{entries.source[e]} * c.periods + t) * span.total + s]; };
+    double* factors = all_factors + s * c.factors();
+    std::fill_n(factors, c.band().size(), 0.0);
+    for (int64_t t = 0; t < c.periods; ++t) {
+      condense(c, entries, value, factors, t);
+      for (int e = 0; e < entries.count; ++e) {
+        const int64_t k = t * c.outer + entries.row[e];
+        band::add(c.band(), factors, k, entries.place[e] - c.below, value(entries.inner_count + e, t));
       }
     }
+    rescale(c, factors);
+    band::eliminate(c.band(), factors);
   }
 }
 
-void eliminate(const Chain& c, double* factors) {
-  constexpr double kPivotShare = 0.1;
-  const int64_t down = c.stride() - 1;  // to the same column of the next row
-  int depth = 0;
-  for (int64_t k = 0; k < c.order(); ++k) {
-    BandRow<double> row(c, factors, k);
-    depth = std::max(depth - 1, static_cast<int>(row.depth));
-    double most = 0;
-    for (int i = 0; i <= depth; ++i) most = std::max(most, std::abs(row.at[i * down]));
-    int pivot = 0;
-    while (pivot < depth && std::abs(row.at[pivot * down]) < kPivotShare * most) ++pivot;
-    if (pivot) {
-      BandRow<double> other(c, factors, k + pivot);
-      const double own = row.length, others = other.length + pivot;
-      std::swap_ranges(row.at, row.at + static_cast<int>(std::max(own, others)) + 1, other.at - pivot);
-      row.length = others, other.length = own - pivot;
-    }
-    const int length = static_cast<int>(row.length);
-    const double* __restrict upper = row.at;
-    const double inverse = 1 / row.at[0];
-    int last = 0;
-    for (int i = 1; i <= depth; ++i) {
-      double* __restrict below = row.at + i * down;
-      const double multiplier = row.at[-i] = below[0] * inverse;
-      if (below[0] == 0) continue;
-      for (int j = 1; j <= length; ++j) below[j] -= multiplier * upper[j];
-      double& extent = BandRow<double>(c, factors, k + i).length;
-      extent = std::max<double>(extent, length - i), last = i;
-    }
-    row.at[0] = inverse, row.pivot = pivot, row.depth = last;
-  }
-}
-
-void factor(const Chain& c, const ChainEntries& entries, double* factors, Span span) {
-  for (int64_t s = span.first; s < span.last; ++s) {
-    gather(c, entries, s, span.total, factors + s * c.factors());
-    eliminate(c, factors + s * c.factors());
-  }
-}
-
-// The factors come back from XLA as plain numbers, so what is read as an index is held in range.
-int within(double number, int64_t most) {
-  return number > 0 ? static_cast<int>(std::min<double>(number, most)) : 0;
-}
-
-void substitute(const Chain& c, const double* factors, bool transpose, double* x) {
-  const int64_t n = c.order();
-  const auto lower = [&](int64_t k) {
-    const BandRow<const double> row(c, factors, k);
-    const int64_t most = std::min<int64_t>(c.below, n - 1 - k);
-    const int pivot = within(row.pivot, most), depth = within(row.depth, most);
-    if (!transpose) std::swap(x[k], x[k + pivot]);
-    double value = x[k];
-    if (transpose) {
-      for (int i = 1; i <= depth; ++i) value -= row.at[-i] * x[k + i];
-      x[k] = value, std::swap(x[k], x[k + pivot]);
-    } else {
-      for (int i = 1; i <= depth; ++i) x[k + i] -= row.at[-i] * value;
+// `inner` is [periods, inner], and `outer` is in the band's order.
+void substitute(const Chain& c, const double* factors, bool transpose, double* inner, double* outer) {
+  const auto scale = [&] {
+    for (int64_t t = 0; t < c.periods; ++t) {
+      for (int i = 0; i < c.outer; ++i) outer[t * c.outer + i] *= Period<const double>(c, factors, t).scale()[i];
     }
   };
-  const auto upper = [&](int64_t k) {
-    const BandRow<const double> row(c, factors, k);
-    const int length = within(row.length, std::min<int64_t>(c.below + c.above, n - 1 - k));
-    double value = x[k];
-    if (transpose) {
-      x[k] = value *= row.at[0];
-      for (int j = 1; j <= length; ++j) x[k + j] -= row.at[j] * value;
-    } else {
-      for (int j = length; j > 0; --j) value -= row.at[j] * x[k + j];
-      x[k] = value * row.at[0];
+  for (int64_t t = 0; t < c.periods; ++t) {
+    const Period<const double> period(c, factors, t);
+    double* x = inner + t * c.inner;
+    if (!transpose) band::substitute(c.inner_band(), period.inner, false, x);
+    for (int b = 0; b < c.border; ++b) {
+      if (period.has(b)) outer[period.place(b)] -= dot(transpose ? period.column(b) : period.row(b), x, c.inner);
     }
-  };
-  for (int64_t k = 0; k < n; ++k) transpose ? upper(k) : lower(k);
-  for (int64_t k = n - 1; k >= 0; --k) transpose ? lower(k) : upper(k);
+  }
+  if (!transpose) scale();
+  band::substitute(c.band(), factors, transpose, outer);
+  if (transpose) scale();
+  for (int64_t t = 0; t < c.periods; ++t) {
+    const Period<const double> period(c, factors, t);
+    double* x = inner + t * c.inner;
+    for (int b = 0; b < c.border; ++b) {
+      if (period.has(b)) subtract(x, transpose ? period.row(b) : period.column(b), outer[period.place(b)], c.inner);
+    }
+    if (transpose) band::substitute(c.inner_band(), period.inner, true, x);
+  }
 }
 
 void solve(const Chain& c, const ChainSolve& arrays, Span span) {
-  std::vector<double> x(c.order());
+  std::vector<double> inner(int64_t{c.periods} * c.inner), outer(c.band().order);
   for (int64_t s = span.first; s < span.last; ++s) {
     const auto each = [&](auto act) {
-      for (int64_t i = 0; i < c.size; ++i) {
-        for (int64_t t = 0; t < c.periods; ++t) act(x[t * c.size + i], (i * c.periods + t) * span.total + s);
+      for (int64_t i = 0; i < c.inner + c.outer; ++i) {
+        for (int64_t t = 0; t < c.periods; ++t) {
+          double& x = i < c.inner ? inner[t * c.inner + i] : outer[t * c.outer + i - c.inner];
+          act(x, (i * c.periods + t) * span.total + s);
+        }
       }
     };
     each([&](double& value, int64_t place) { value = arrays.rhs[place]; });
-    substitute(c, arrays.factors + s * c.factors(), arrays.transpose, x.data());
+    substitute(c, arrays.factors + s * c.factors(), arrays.transpose, inner.data(), outer.data());
     each([&](double value, int64_t place) { arrays.solution[place] = value; });
   }
 }
 
-}  // namespace band
+}  // namespace chain
 }  // namespace
 }  // namespace jaxeq

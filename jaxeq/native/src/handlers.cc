@@ -182,24 +182,34 @@ void least_costs(Call& call) {
 }
 
 Chain read_chain(Call& call) {
-  const Chain c{call.size(), call.size(), call.size(), call.size()};
-  require(c.order() < 1 << 28, "sizes", "is out of range");
+  Chain c{call.size(), call.size(), call.size(), call.size(), call.size(), call.size(), nullptr};
+  const bool small = int64_t{c.periods} * (c.inner + c.outer) < 1 << 28;
+  require(small && c.outer > 0 && c.inner + c.border < 1 << 14, "sizes", "is out of range");
+  c.border_place = call.indices("border", c.border, c.below + c.above + 1);
+  const auto [first, last] = std::minmax_element(c.border_place, c.border_place + c.border);
+  require(!c.border || *last - *first <= std::min(c.below, c.above), "border", "is wider than the band");
   return c;
 }
 
 void factor_chain(Call& call) {
   const Chain c = read_chain(call);
-  const int count = call.size();
-  const ChainEntries entries{count, call.indices("row", count, c.size),
+  const int inner_count = call.size(), count = call.size();
+  const ChainEntries entries{inner_count,
+                             count,
+                             call.indices("inner_row", inner_count, c.inner + c.border),
+                             call.indices("inner_column", inner_count, c.inner + c.border),
+                             call.indices("row", count, c.outer),
                              call.indices("place", count, c.below + c.above + 1),
-                             call.rows("values", int64_t{count} * c.periods)};
+                             call.indices("source", inner_count + count, inner_count + count),
+                             call.rows("values", (int64_t{inner_count} + count) * c.periods)};
   call.run(kernels().factor_chain, c, entries, call.out_rows("factors", c.factors()));
 }
 
 void solve_chain(Call& call) {
   const Chain c = read_chain(call);
-  const ChainSolve arrays{call.rows("factors", c.factors()), call.rows("rhs", c.order()), call.size() != 0,
-                          call.out_rows("solution", c.order())};
+  const int64_t order = int64_t{c.periods} * (c.inner + c.outer);
+  const ChainSolve arrays{call.rows("factors", c.factors()), call.rows("rhs", order), call.size() != 0,
+                          call.out_rows("solution", order)};
   call.run(kernels().solve_chain, c, arrays);
 }
 

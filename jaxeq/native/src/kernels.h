@@ -117,20 +117,33 @@ struct LeastCosts {
   double* totals;
 };
 
-// Arrays are [rows, periods, scenarios]. A scenario's factors hold, for each equation in turn, the pivot's
-// distance, the extents of L's column and U's row, and then the row itself, with room for fill.
-struct Chain {
-  int periods, size, below, above;
+// Its factors hold, for each equation in turn, the pivot's distance, the extents of L's column and U's row,
+// and then the row itself, with room for fill.
+struct Band {
+  int64_t order, below, above;
 
-  int64_t order() const { return int64_t{periods} * size; }
   int64_t stride() const { return 2 * below + above + 4; }
-  int64_t factors() const { return order() * stride(); }
+  int64_t size() const { return order * stride(); }
+};
+
+// Arrays are [rows, periods, scenarios]. A period has inner unknowns, and outer ones, which form a band.
+// Its border are the outer unknowns, of any period, that its inner ones meet.
+struct Chain {
+  int periods, inner, outer, border, below, above;
+  const int32_t* border_place;  // [border] from the band's left edge in the period's first equation
+
+  Band band() const { return {int64_t{periods} * outer, below, above}; }
+  Band inner_band() const { return {inner, inner, inner}; }
+  int64_t period_factors() const { return inner_band().size() + 2 * int64_t{border} * inner + outer; }
+  int64_t factors() const { return band().size() + periods * period_factors(); }
 };
 
 struct ChainEntries {
-  int count;
-  const int32_t *row, *place;  // `place` counts from the band's left edge
-  const double* values;
+  int inner_count, count;
+  const int32_t *inner_row, *inner_column;  // among the inner unknowns, and then the border
+  const int32_t *row, *place;               // `place` counts from the band's left edge
+  const int32_t* source;                    // [inner_count + count] the entry's row of `values`
+  const double* values;                     // each in its equation's period
 };
 
 struct ChainSolve {

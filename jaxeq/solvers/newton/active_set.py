@@ -49,8 +49,4 @@ class ActiveSet:
 
     def advance(self, now: Iterate, last: Equations, step: Array) -> tuple[Array, Array, Array]:
         """The next x, slacks and multipliers."""
-        return (
-            self.simplices.project(now.point.x + self.simplices.bend(now.point.x, step)),
-            now.slack,
-            now.multiplier,
-        )
+        return self.simplices.advance(now.point.x, step), now.slack, now.multiplier

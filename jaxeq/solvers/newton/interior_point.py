@@ -96,7 +96,7 @@ class InteriorPoint:
         part = jnp.clip(longest, jnp.where(self._is_crowded(now), 0.9, _TO_BOUNDARY), _TO_BOUNDARY)
         length = jnp.minimum(1.0, part * longest)[None]
         return (
-            self.simplices.project(now.point.x + self.simplices.bend(now.point.x, length * step)),
+            self.simplices.advance(now.point.x, length * step),
             now.slack + length[None] * d_slack,
             now.multiplier + length[None] * d_multiplier,
         )

@@ -88,7 +88,7 @@ def has_path(game: Game) -> bool:
         return True
     traffic = game.roads.traffic
     if isinstance(traffic, Fleet):
-        return False
+        return traffic.choices.is_dense
     return traffic.choices.is_dense or (
         solves_directly(traffic) and len(traffic.choices.group) <= _MOST_ROUTES
     )

@@ -4,6 +4,7 @@ The unknown is z = x − F, of which x is the part within the bounds and the res
 (Robinson's normal map). While no z crosses a bound the conditions are smooth, and a full step is Newton's.
 Otherwise the step is cut short: a full one would take up limits that contradict each other, and be lost.
 So the iterates follow the solutions of the problems that lie between the start's and this one.
+With classes the shares would cut every step short, so there they move as `Simplices` has it.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 
 from jaxeq.equilibrium import Status
 from jaxeq.numerics.arrays import Array
-from jaxeq.numerics.lanes import largest
+from jaxeq.numerics.lanes import choose, largest
 from jaxeq.solvers.newton.queue import in_turns
 from jaxeq.solvers.newton.simplices import SHARE_DAMPING, Simplices
 from jaxeq.solvers.problem import (
@@ -70,7 +71,8 @@ def follow_path(problem: Problem, start: Point | None, settings: Settings) -> So
         """Likely proofs go together, as they need no step."""
         return (walk.status == RUNNING) * (1 + (walk.suspect & (walk.steps == 0)))
 
-    z, zero = start.x - start.f, np.zeros(problem.lanes, np.int32)
+    shares, zero = Simplices(problem, on_path=True), np.zeros(problem.lanes, np.int32)
+    z = start.x - start.f * ~shares.mask if shares.rows else start.x - start.f
     first = _Walk(z, jnp.zeros_like(z), zero + RUNNING, zero, largest(z) > _SUSPECT)
     last = in_turns(
         take_turn,
@@ -84,11 +86,12 @@ def follow_path(problem: Problem, start: Point | None, settings: Settings) -> So
 
 def _step(problem: Problem, now: _Walk) -> Array:
     """The next z. A held variable stays put, and its condition's change is its multiplier's."""
-    z, x = now.z, problem.clip(now.z)
-    below, above = z <= problem.lower, z >= problem.upper
+    z, x, shares = now.z, problem.clip(now.z), Simplices(problem, on_path=True)
+    lower = jnp.where(shares.mask, -np.inf, problem.lower) if shares.rows else problem.lower
+    below, above = z <= lower, z >= problem.upper
     held, running = below | above, (now.status == RUNNING)[None]
-    damping = SHARE_DAMPING * (np.arange(len(x))[:, None] < Simplices(problem).shares) + regularisation(x)
-    diagonal = jnp.where(held, 1 / REGULARISATION, damping)
+    damping = SHARE_DAMPING * (np.arange(len(x))[:, None] < shares.shares) + regularisation(x)
+    diagonal = shares.diagonal(Point(x, now.f), jnp.where(held, 1 / REGULARISATION, damping))
     step = problem.factor(x, diagonal)(jnp.where(running, x - z - now.f, 0.0), 1e-4)
     change = jnp.where(held, step / REGULARISATION, step)
 
@@ -96,18 +99,21 @@ def _step(problem: Problem, now: _Walk) -> Array:
     rising = change > 0
     ahead = jnp.where(
         rising,
-        jnp.where(below, problem.lower, jnp.where(above, np.inf, problem.upper)),
-        jnp.where(above, problem.upper, jnp.where(below, -np.inf, problem.lower)),
+        jnp.where(below, lower, jnp.where(above, np.inf, problem.upper)),
+        jnp.where(above, problem.upper, jnp.where(below, -np.inf, lower)),
     )
-    room = jnp.where(problem.lower < problem.upper, jnp.abs(ahead - z), np.inf) + _OVERSHOOT
+    room = jnp.where(lower < problem.upper, jnp.abs(ahead - z), np.inf) + _OVERSHOOT
     length = 1 / jnp.maximum(largest(change / room), 1.0)
-    return jnp.where(running, z + length[None] * change, z)
+    return jnp.where(running, shares.advance(z, length[None] * change), z)
 
 
 def _judge(problem: Problem, now: _Walk, settings: Settings) -> _Walk:
     """Evaluate the conditions, and decide which lanes have ended."""
     point, running = problem.point(problem.clip(now.z)), now.status == RUNNING
-    periods = problem.layout.periods
+    periods, shares = problem.layout.periods, Simplices(problem, on_path=True)
+    if shares.rows:
+        settled = choose(running, shares.observe(point), point)
+        now, point = now._replace(z=jnp.where(shares.mask, point.x, now.z + (settled.x - point.x))), settled
     error, size = problem.error(point), largest(now.z)
     suspect = running & ((size > _SUSPECT) | (now.steps >= _LONG + periods // 2))
     outcomes = {

@@ -6,7 +6,7 @@ one the core lacks the links, and preconditions conjugate gradients.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,11 @@ from jaxeq.games.roads.drivers_system import damp_links, through_links
 from jaxeq.games.roads.traffic import RoadVariables
 from jaxeq.numerics.arrays import Array, pick
 from jaxeq.numerics.chain import Chain
+from jaxeq.numerics.kernels import use_kernels
 from jaxeq.numerics.sparse import sum_into
 
 _LEAST_DIAGONAL = 1e-8  # of a share, in trip costs. The elimination subtracts terms of the inverse's size.
+_HELD = 1e-9  # the inverse diagonal, likewise, below which a share does not move
 
 FleetSolve = Callable[[RoadVariables, AtPorts, bool, float], tuple[RoadVariables, AtPorts]]
 """(right-hand side, that of the plant and the prices' own change, whether transposed, accuracy) → solution"""
@@ -79,6 +81,9 @@ def factor_fleet(
     chain, stations, trip_cost = Chain(fleet.horizon.periods, lanes), len(station_slope), fleet.trip_cost
     flow = chain.unknowns(stations, fleet.station_unit)
     link, cost = chain.unknowns(links, trip_cost), chain.unknowns(stations, trip_cost)
+    by_groups = _ties_by_groups(fleet, links + stations + fleet.suppliers)
+    if by_groups or not slots.window:
+        chain.mark_inner()
     typical_kwh = jnp.max(parties.charge_kwh) + 1
     price, _ = enter_ports(
         chain, trip_cost / typical_kwh, jnp.mean(fleet.station_unit) * typical_kwh / 1e3, price_slopes
@@ -89,12 +94,9 @@ def factor_fleet(
     chain.add(cost, flow, 1.0)
     core = np.concatenate([link, cost, price[: fleet.suppliers]])
     scale = jnp.pad(link_slope[:links], ((0, len(core) - links), (0, 0)), constant_values=1.0)
-    later = np.arange(-2 * slots.window, 2 * slots.window + 1)[:, None, None]
-    chain.add(
-        core[:, None], core[None], scale[None, :, None] * _response(fleet, parties, shares, len(core)), later
-    )
     if plant:
         plant[0].enter(chain, plant[1], price[np.array(plant[0].supplier)])
+    _enter_response(chain, core, scale, _response(fleet, parties, shares, len(core)), fleet, by_groups)
     solve = chain.factor()
 
     def forward(rhs: RoadVariables, given: AtPorts) -> tuple[RoadVariables, AtPorts]:
@@ -127,8 +129,43 @@ def factor_fleet(
     return solve_whole
 
 
-def _response(fleet: Fleet, parties: Parties, shares: _Shares, size: int) -> Array:
-    """[periods apart, core, core, lanes] By how much the core's flows and loads fall as its costs rise."""
+class _Response(NamedTuple):
+    """By how much the core's flows and loads fall as its costs rise.
+
+    That is `within` a period, less for each group that shifts `outward` times the rise of its least cost.
+    """
+
+    within: Array  # [core, core, lanes]
+    outward: Array  # [groups, offsets, core, lanes] in the group's own period
+    inward: Array  # likewise: the rise of the least cost with each of the core's
+
+
+def _ties_by_groups(fleet: Fleet, core: int) -> bool:
+    """Whether the groups that shift are few, so that their least costs are the narrower tie between periods."""
+    return use_kernels() and 0 < len(fleet.choices.trips) - fleet.choices.settled <= 2 * core
+
+
+def _enter_response(
+    chain: Chain, core: np.ndarray, scale: Array, response: _Response, fleet: Fleet, by_groups: bool
+) -> None:
+    """Add the response to the equations of the `core`, each times its `scale`."""
+    within, outward, inward = response
+    offsets = np.array(fleet.offsets)
+    chain.add(core[:, None], core[None], scale[:, None] * within)
+    if by_groups:
+        least = chain.unknowns(len(outward), fleet.trip_cost)
+        arrived = fleet.arrived(jnp.swapaxes(outward, 0, 1))
+        chain.add(core, least[:, None], -scale[None, None] * arrived, -offsets[:, None, None])
+        chain.add(least, least, 1.0)
+        chain.add(least[:, None, None], core, -inward, offsets[:, None])
+    elif len(outward):
+        blocks = fleet.arrived(jnp.einsum("gkib,gljb->klijb", outward, inward))
+        apart = (offsets[None] - offsets[:, None]).ravel()
+        ties = sum_into(2 * len(offsets) - 1, apart - apart.min(), blocks.reshape(-1, *within.shape))
+        chain.add(core[:, None], core[None], -scale[None, :, None] * ties, np.unique(apart)[:, None, None])
+
+
+def _response(fleet: Fleet, parties: Parties, shares: _Shares, size: int) -> _Response:
     slots, offsets, lanes = fleet.choices, len(fleet.offsets), shares.inverse.shape[-1]
     outward: Array = jnp.stack([parties.demand, parties.demand * parties.charge_kwh / 1e3], axis=1)
     inward: Array = jnp.stack([parties.time_weight, parties.charge_kwh], axis=1)
@@ -141,16 +178,14 @@ def _response(fleet: Fleet, parties: Parties, shares: _Shares, size: int) -> Arr
     scales = pick(outward[:, :, None] * inward[:, None], party).reshape(-1, 4, lanes)
     own = slots.products.times((jnp.swapaxes(scales, 0, 1) * twin[None]).reshape(-1, lanes))
 
-    # Within a group, what one choice loses the others gain.
-    means = slots.core.times(shares.pull).reshape(-1, size, lanes)
+    # Within a group, what one choice loses the others gain. A share that is held at zero ties no periods.
+    free = shares.inverse * fleet.trip_cost > _HELD
+    means = slots.core.times(jnp.where(free, shares.pull, 0.0)).reshape(-1, size, lanes)
     priced = 1 * (np.arange(size) >= size - fleet.suppliers)
-    outward = means * outward[:-1, priced] * pick(shares.group_inverse, slots.party_group[:-1])[:, None]
-    inward = means * inward[:-1, priced]
+    outward = means * outward[:-1, priced]
+    inward = means * inward[:-1, priced] * pick(shares.group_inverse, slots.party_group[:-1])[:, None]
     settled = jnp.einsum("gib,gjb->ijb", outward[: slots.settled], inward[: slots.settled])
-    moving = (side[slots.settled :].reshape(-1, offsets, size, lanes) for side in (outward, inward))
-    blocks = -jnp.einsum("gkib,gljb->klijb", *moving)
-    each = np.arange(offsets)
-    blocks = blocks.at[each, each].add(own.reshape(offsets, size, size, lanes))
-    moved = fleet.arrived(blocks.at[slots.window, slots.window].add(-settled))
-    apart = (each[None] - each[:, None] + offsets - 1).ravel()
-    return sum_into(2 * offsets - 1, apart, moved.reshape(offsets**2, size, size, lanes))
+    return _Response(
+        fleet.gathered(own).reshape(size, size, lanes) - settled,
+        *(side[slots.settled :].reshape(-1, offsets, size, lanes) for side in (outward, inward)),
+    )
