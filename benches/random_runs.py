@@ -6,13 +6,19 @@ import traceback
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
+import jax
+
 from benches import common
+
+QUICK_TO_COMPILE = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * (
+    jax.__version_info__[:2] == (0, 10)
+)
 
 
 def each_seed(check, seeds, workers):
     """Yield each seed with what `check` returns for it, or with None if it raises. No time is measured."""
     flags = os.environ.get("XLA_FLAGS")
-    os.environ["XLA_FLAGS"] = flags or "--xla_backend_optimization_level=0"
+    os.environ["XLA_FLAGS"] = flags or QUICK_TO_COMPILE
     try:
         context = multiprocessing.get_context("spawn")
         for first in range(0, len(seeds), 10 * workers):  # Fresh processes let go of the compiled programs.

@@ -245,7 +245,11 @@ class Problem(Generic[X, P]):
 
     def error(self, point: Point) -> Array:
         """[lanes] The largest weighted residual. NaN anywhere gives infinity."""
-        return largest(self.residual(point) * self.importance)
+        return self.game.horizon.worst(self.errors(point))
+
+    def errors(self, point: Point) -> Array:
+        """`error`, in each period's lane."""
+        return largest(self.layout.by_item(self.residual(point) * self.importance))
 
     def snap(self, point: Point) -> Point:
         """Put the variables that a bound holds exactly on it."""

@@ -33,7 +33,7 @@ from jaxeq.solvers.problem import RUNNING, Method, Point, Problem, Settings, Sol
 
 NEWTON = Settings(tolerance=1e-9, max_steps=200)
 _WARM_BARRIER = 1e-3
-_MOST_ROUTES, _MOST_PERIODS = 4096, 96  # for path steps
+_MOST_ROUTES = 4096  # for path steps
 _ACTIVE_SET_STEPS, _PROJECTED_STEPS = 8, 30
 
 
@@ -81,9 +81,7 @@ NEWTON_METHOD, PATH_METHOD = jax.tree_util.Partial(_newton_as_asked), jax.tree_u
 
 
 def has_path(game: Game) -> bool:
-    """Whether path steps suit a game. In a city, or in a week, too many bounds change for them."""
-    if game.is_tied and game.horizon.periods > _MOST_PERIODS:
-        return False
+    """Whether path steps suit a game. In a city too many bounds change for them."""
     if not isinstance(game, RoadGame | CoupledGame):
         return True
     traffic = game.roads.traffic

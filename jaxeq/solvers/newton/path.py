@@ -4,7 +4,9 @@ The unknown is z = x − F, of which x is the part within the bounds and the res
 (Robinson's normal map). While no z crosses a bound the conditions are smooth, and a full step is Newton's.
 Otherwise the step is cut short: a full one would take up limits that contradict each other, and be lost.
 So the iterates follow the solutions of the problems that lie between the start's and this one.
-With classes the shares would cut every step short, so there they move as `Simplices` has it.
+
+In a day each period's part of a step is cut short by its own bounds alone, so the steps hardly grow in number
+with the periods. With classes the shares would cut every step short, and they move as `Simplices` has it.
 """
 
 from typing import NamedTuple
@@ -31,9 +33,17 @@ from jaxeq.solvers.problem import (
 from jaxeq.solvers.widths import turn_width
 
 _OVERSHOOT = 0.1  # How far z may go beyond a bound, so that changes close together take one step.
-_PATIENCE = 30  # steps
+_RETREAT, _LEAST_OVERSHOOT = 0.3, 1e-3  # in a period whose error grows, as it does where the steps cycle
+_PATIENCE, _DAY_PATIENCE = 30, 45  # steps
 _SUSPECT, _LOST = 300.0, 1e7  # sizes of z: from which to seek a proof of infeasibility, and to give up
-_LONG = 5  # steps, after which to seek one anyway
+_LONG, _LONG_DAY = 5, 10  # steps, after which to seek one anyway
+
+
+class _Periods(NamedTuple):
+    """Each [periods, lanes]."""
+
+    error: Array
+    overshoot: Array
 
 
 class _Walk(NamedTuple):
@@ -42,6 +52,7 @@ class _Walk(NamedTuple):
     status: Array
     steps: Array
     suspect: Array  # whether z may prove infeasibility
+    periods: _Periods | None
 
 
 class _Turn(NamedTuple):
@@ -73,7 +84,9 @@ def follow_path(problem: Problem, start: Point | None, settings: Settings) -> So
 
     shares, zero = Simplices(problem, on_path=True), np.zeros(problem.lanes, np.int32)
     z = start.x - start.f * ~shares.mask if shares.rows else start.x - start.f
-    first = _Walk(z, jnp.zeros_like(z), zero + RUNNING, zero, largest(z) > _SUSPECT)
+    each = np.zeros((problem.layout.periods, problem.lanes))
+    periods = _Periods(each + np.inf, each + _OVERSHOOT) if len(each) > 1 else None
+    first = _Walk(z, jnp.zeros_like(z), zero + RUNNING, zero, largest(z) > _SUSPECT, periods)
     last = in_turns(
         take_turn,
         urgency,
@@ -102,27 +115,39 @@ def _step(problem: Problem, now: _Walk) -> Array:
         jnp.where(below, lower, jnp.where(above, np.inf, problem.upper)),
         jnp.where(above, problem.upper, jnp.where(below, -np.inf, lower)),
     )
-    room = jnp.where(lower < problem.upper, jnp.abs(ahead - z), np.inf) + _OVERSHOOT
-    length = 1 / jnp.maximum(largest(change / room), 1.0)
-    return jnp.where(running, shares.advance(z, length[None] * change), z)
+    room = jnp.where(lower < problem.upper, jnp.abs(ahead - z), np.inf)
+    change, room = problem.layout.by_item(change), problem.layout.by_item(room)
+    room += now.periods.overshoot.reshape(1, -1) if now.periods else _OVERSHOOT
+    change *= 1 / jnp.maximum(largest(change / room), 1.0)[None]
+    return jnp.where(running, shares.advance(z, change.reshape(z.shape)), z)
 
 
 def _judge(problem: Problem, now: _Walk, settings: Settings) -> _Walk:
     """Evaluate the conditions, and decide which lanes have ended."""
     point, running = problem.point(problem.clip(now.z)), now.status == RUNNING
-    periods, shares = problem.layout.periods, Simplices(problem, on_path=True)
-    if shares.rows:
+    if (shares := Simplices(problem, on_path=True)).rows:
         settled = choose(running, shares.observe(point), point)
-        now, point = now._replace(z=jnp.where(shares.mask, point.x, now.z + (settled.x - point.x))), settled
-    error, size = problem.error(point), largest(now.z)
-    suspect = running & ((size > _SUSPECT) | (now.steps >= _LONG + periods // 2))
+        now, point = now._replace(z=now.z + (settled.x - point.x)), settled
+    errors = problem.errors(point)
+    error, size = problem.game.horizon.worst(errors), largest(now.z)
+    long, patience = (_LONG_DAY, _DAY_PATIENCE) if now.periods else (_LONG, _PATIENCE)
+    suspect = running & ((size > _SUSPECT) | (now.steps >= long))
     outcomes = {
         Status.CONVERGED: error <= settings.tolerance,
         Status.INFEASIBLE: suspect
         & jax.lax.cond(jnp.any(suspect), problem.refuted, lambda _: suspect, point.x),
         Status.ITERATION_LIMIT: now.steps >= settings.max_steps,
-        Status.STALLED: ~(size < _LOST)
-        | ~jnp.isfinite(error)
-        | (now.steps >= min(_PATIENCE + 3 * (periods - 1), 4 * _PATIENCE)),
+        Status.STALLED: ~(size < _LOST) | ~jnp.isfinite(error) | (now.steps >= patience),
     }
-    return now._replace(f=point.f, suspect=suspect, status=jnp.where(running, first_of(outcomes), now.status))
+    return now._replace(
+        f=point.f,
+        suspect=suspect,
+        status=jnp.where(running, first_of(outcomes), now.status),
+        periods=now.periods and _retreat(now.periods, errors.reshape(-1, problem.lanes), now.steps),
+    )
+
+
+def _retreat(last: _Periods, error: Array, steps: Array) -> _Periods:
+    """Overshoot less in the worst periods, if their error has grown after the first steps."""
+    worse = (error > last.error) & (10 * error >= jnp.max(error, 0, keepdims=True)) & (steps >= 4)[None]
+    return _Periods(error, jnp.maximum(last.overshoot * jnp.where(worse, _RETREAT, 1.0), _LEAST_OVERSHOOT))
