@@ -7,7 +7,7 @@ from jaxeq.overrides import OVERRIDES, lacks, own_values
 from jaxeq.profiles import profile_columns
 
 FIELDS = ("prices", "charging_mw", "generated_mw", "link_flows", "station_flows", "travel_cost", "potential")
-STEP = 1e-4
+STEPS = (1e-4, 1e-6)
 
 
 def inputs(case):
@@ -73,28 +73,37 @@ def slope_errors(case, solve, seed=0):
     """{(input, field): error} of `solve`'s derivative against central differences, along a random direction.
 
     An error is relative to the largest quotient plus a thousandth of the field's size. A pair at a kink,
-    where the two one-sided quotients differ, is left out.
+    where the two one-sided quotients differ, is left out. A slight kink can hide within the first step, so
+    an input with an error above 1e-4 is tried again with the second.
     """
     base, rng, errors = inputs(case), np.random.default_rng(seed), {}
-    zero = jax.tree.map(np.zeros_like, base)
     for name, value in base.items():
         direction = jax.tree.map(lambda v: v * rng.uniform(0.5, 1, v.shape), value)
         if name == "station_markup":
             direction = rng.uniform(0, 0.1, value.shape)
         if name == "class_share":
             direction -= value * _by_fuel(case, direction)
-        results = []
-        for step in (-STEP, STEP, 0.0):
-            moved = jax.tree.map(lambda v, d, step=step: np.asarray(v + step * d), value, direction)
-            result, slope = solve(base | {name: moved}, zero | {name: jax.tree.map(np.asarray, direction)})
-            results.append(result)
-        for field in FIELDS if all(result.converged for result in results) else ():
-            low, high, middle = (getattr(result, field) for result in results)
-            if middle is None:
-                continue
-            before, after = (middle - low) / STEP, (high - middle) / STEP
-            size = np.abs(before + after).max() / 2 + 1e-3 * (np.abs(middle).max() + 1)
-            if np.abs(after - before).max() < 0.01 * size:
-                error = np.abs(getattr(slope, field) - (before + after) / 2).max() / size
-                errors[name, field] = float(np.nan_to_num(error, nan=np.inf))
+        for step in STEPS:
+            found = _errors_along(solve, base, name, direction, step)
+            if max(found.values(), default=0.0) <= 1e-4:
+                break
+        errors |= {(name, field): error for field, error in found.items()}
+    return errors
+
+
+def _errors_along(solve, base, name, direction, step):
+    zero, results, errors = jax.tree.map(np.zeros_like, base), [], {}
+    for length in (-step, step, 0.0):
+        moved = jax.tree.map(lambda v, d, length=length: np.asarray(v + length * d), base[name], direction)
+        result, slope = solve(base | {name: moved}, zero | {name: jax.tree.map(np.asarray, direction)})
+        results.append(result)
+    for field in FIELDS if all(result.converged for result in results) else ():
+        low, high, middle = (getattr(result, field) for result in results)
+        if middle is None:
+            continue
+        before, after = (middle - low) / step, (high - middle) / step
+        size = np.abs(before + after).max() / 2 + 1e-3 * (np.abs(middle).max() + 1)
+        if np.abs(after - before).max() < 0.01 * size:
+            error = np.abs(getattr(slope, field) - (before + after) / 2).max() / size
+            errors[field] = float(np.nan_to_num(error, nan=np.inf))
     return errors

@@ -112,3 +112,31 @@ def test_every_derivative_meets_finite_differences(sloped):
 def test_random_scenarios_are_certified(seed, sloped):
     drawn = jax.tree.map(lambda values: values[0], scenarios(CASE, 1, np.random.default_rng(seed), [0.3]))
     assert jaxeq.certify(CASE, solve(sloped, **drawn)[0], milp=False, **drawn).reasons == ()
+
+
+@pytest.mark.long
+def test_a_sweep_of_long_days_with_classes_takes_few_steps():
+    """In 120 periods hundreds of bounds change, and the steps must not take them one by one."""
+    rng, factor = np.random.default_rng(0), np.linspace(0.85, 1.15, 6)
+    profiles = {
+        "import_price": rng.uniform(0.2, 0.45, 120),
+        "demand_scale_factor": rng.uniform(0.5, 1.2, 120),
+    }
+    case = replace(CASE, periods=jaxeq.Periods(profiles=profiles, hours=0.5))
+    drawn = {"value_of_time": 12 * factor, "charge_kwh": 20 * factor[::-1]}
+    results = jaxeq.prepare(case).sweep(**drawn)
+    assert results.converged.all()
+    assert np.median(results.iterations) <= 15
+    overrides, first = jax.tree.map(lambda values: values[0], (drawn, results))
+    assert jaxeq.certify(case, first, milp=False, **overrides).reasons == ()
+
+
+@pytest.mark.long
+def test_a_sweep_with_classes_adds_routes_and_keeps_its_starts():
+    case = on_the_cone(random_classes(10, periods=3))
+    model, drawn = jaxeq.prepare(case), scenarios(case, 12, np.random.default_rng(0), [0.3])
+    first, again = model.sweep(**drawn), model.cover(**drawn).sweep(**drawn)
+    assert first.converged.sum() >= 6
+    close(again.status, first.status, 0)
+    close(again.prices[first.converged], first.prices[first.converged], 1e-6)
+    assert again.iterations[first.converged].sum() < first.iterations[first.converged].sum() / 2

@@ -17,17 +17,23 @@ from tests.reference import days, power_flow
 
 
 @pytest.mark.parametrize("twin", [False, True])
-@pytest.mark.parametrize(("periods", "reach"), [(1, 1), (2, 3), (7, 2)])
-def test_a_chain_solves_as_the_dense_matrix_does(periods, reach, twin):
-    rng, size, scenarios = np.random.default_rng(periods), 4, 3
+@pytest.mark.parametrize(("periods", "reach", "inner"), [(1, 1, 0), (2, 3, 2), (7, 2, 0), (7, 2, 3)])
+def test_a_chain_solves_as_the_dense_matrix_does(periods, reach, inner, twin):
+    rng, size, scenarios = np.random.default_rng(periods), 4 + inner, 3
     values = rng.normal(size=(2 * reach + 1, size, size, periods, scenarios))
     values[reach, range(size), range(size)] = 0  # Every pivot must be sought.
     rhs, later = rng.normal(size=(size, periods, scenarios)), np.arange(-reach, reach + 1)
+    present = np.ones(values.shape[:3], bool)
+    present[later != 0, :inner, :inner] = False
+    values[~present] = 0
 
     def both_ways(values, rhs):
         chain = Chain(periods, periods * scenarios)
-        at = chain.unknowns(size, np.geomspace(0.1, 10, size)[:, None])
-        chain.add(at[:, None], at[None], values.reshape(*values.shape[:3], -1), later[:, None, None])
+        chain.unknowns(inner, 3.0)
+        chain.mark_inner()
+        chain.unknowns(size - inner, np.geomspace(0.1, 10, size - inner)[:, None])
+        k, row, column = np.nonzero(present)
+        chain.add(row, column, values[present].reshape(len(k), -1), later[k])
         solve, rhs = chain.factor(), rhs.reshape(size, -1)
         return solve(rhs, False), solve(rhs, True), jax.vjp(lambda rhs: solve(rhs, False), rhs)[1](rhs)[0]
 

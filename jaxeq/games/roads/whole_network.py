@@ -1,5 +1,6 @@
 """What only the whole network can tell, whatever the route set: the true gap, and who can charge where."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -76,20 +77,13 @@ class WholeNetwork:
         weight = self.source_weight[None, :, None] if self.weighted else 1.0
         link_cost = costs.link_time[:, None] + costs.link_money[:, None] / weight
         link_cost = jnp.pad(link_cost, ((0, 1), (0, 0), (0, 0)))
-        step_cost = jnp.where(
-            (self.incoming < len(link_cost) - 1)[:, :, None, None], pick(link_cost, self.incoming), np.inf
-        )
 
-        def relax(state: Any) -> Any:
-            count, distance, _ = state
+        def leave_again(distance: Array) -> Array:
             at_home = pick(distance.reshape(-1, lanes), self.source_home * sources + np.arange(sources))
-            nearer = jnp.where(at_source, jnp.minimum(distance, at_home[None]), distance)
-            for tail, cost in zip(self.tail, step_cost, strict=True):
-                nearer = jnp.minimum(nearer, pick(distance, tail) + cost)
-            return count + 1, nearer, jnp.any(nearer < distance)
+            return jnp.where(at_source, jnp.minimum(distance, at_home[None]), distance)
 
-        def spread(start: jax.Array, fuel: tuple[Array, Array]) -> tuple[jax.Array, Array]:
-            distance = jax.lax.while_loop(lambda s: s[2] & (s[0] < vertices), relax, (0, start, True))[1]
+        def spread(start: Array, fuel: tuple[Array, Array]) -> tuple[Array, Array]:
+            distance = bellman_ford(self.incoming, self.tail, link_cost, start, leave_again)
             target, trips = fuel
             total = jnp.sum(trips * pick(distance.reshape(-1, lanes), target), 0)
             charging = costs.station_time[:, None] + costs.station_money[:, None] / weight
@@ -100,7 +94,7 @@ class WholeNetwork:
             )
             return jnp.full_like(distance, np.inf).at[self.gates.exit].min(charged), total
 
-        start = jnp.where(at_source, jnp.zeros((1, 1, lanes)), np.inf)
+        start: Array = jnp.where(at_source, jnp.zeros((1, 1, lanes)), np.inf)
         totals = jax.lax.scan(spread, start, (self.target, self.trips))[1]
         return jnp.pad(totals, ((0, 2 - len(totals)), (0, 0)))
 
@@ -123,6 +117,29 @@ class WholeNetwork:
         )
         paid = traffic.fuel_scales(p)[1][None] * jnp.sum(self.reach_trips[:, :, None] * cheapest, 0)
         return jnp.max(paid - jnp.sum(surcharge * p.station_capacity[:, None], 0), 0) / 1e3
+
+
+def bellman_ford(
+    incoming: Array,
+    tails: Array,
+    link_cost: Array,
+    start: Array,
+    also: Callable[[Array], Array] = lambda d: d,
+) -> Array:
+    """[vertices, sources, lanes] The least costs. `link_cost` has a last row for no link.
+
+    `also` lowers the costs in any way that is no link's.
+    """
+    costs = jnp.where((incoming < len(link_cost) - 1)[:, :, None, None], pick(link_cost, incoming), np.inf)
+
+    def relax(state: Any) -> Any:
+        count, distance, _ = state
+        nearer = also(distance)
+        for tail, cost in zip(tails, costs, strict=True):
+            nearer = jnp.minimum(nearer, pick(distance, tail) + cost)
+        return count + 1, nearer, jnp.any(nearer < distance)
+
+    return jax.lax.while_loop(lambda s: s[2] & (s[0] < len(start)), relax, (0, start, True))[1]
 
 
 def gap_in_set(traffic: Traffic, x: RoadVariables, p: RoadParameters, prices: Array) -> Array:

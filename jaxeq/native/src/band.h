@@ -68,14 +68,16 @@ int within(double number, int64_t most) {
   return number > 0 ? static_cast<int>(std::min<double>(number, most)) : 0;
 }
 
-void substitute(const Band& c, const double* factors, bool transpose, double* x) {
+// `x` holds doubles, or vectors of as many right-hand sides.
+template <bool transpose, typename Value>
+void substitute(const Band& c, const double* factors, Value* x) {
   const int64_t n = c.order;
   const auto lower = [&](int64_t k) {
     const BandRow<const double> row(c, factors, k);
     const int64_t most = std::min<int64_t>(c.below, n - 1 - k);
     const int pivot = within(row.pivot, most), depth = within(row.depth, most);
     if (!transpose) std::swap(x[k], x[k + pivot]);
-    double value = x[k];
+    Value value = x[k];
     if (transpose) {
       for (int i = 1; i <= depth; ++i) value -= row.at[-i] * x[k + i];
       x[k] = value, std::swap(x[k], x[k + pivot]);
@@ -86,7 +88,7 @@ void substitute(const Band& c, const double* factors, bool transpose, double* x)
   const auto upper = [&](int64_t k) {
     const BandRow<const double> row(c, factors, k);
     const int length = within(row.length, std::min<int64_t>(c.below + c.above, n - 1 - k));
-    double value = x[k];
+    Value value = x[k];
     if (transpose) {
       x[k] = value *= row.at[0];
       for (int j = 1; j <= length; ++j) x[k + j] -= row.at[j] * value;

@@ -46,11 +46,29 @@ void subtract(double* __restrict from, const double* __restrict values, double m
   for (int k = 0; k < count; ++k) from[k] -= multiple * values[k];
 }
 
+// Turns these columns of B, at most a vector's worth, into those of A⁻¹ B, and takes C times them from the band.
+void take_columns(const Period<double>& period, const int* columns, int count, const std::vector<int>& rows, Vector* x, double* factors) {
+  const Chain& c = period.c;
+  std::fill_n(x, c.inner, Vector{});
+  for (int b = 0; b < count; ++b) {
+    for (int i = 0; i < c.inner; ++i) x[i][b] = period.column(columns[b])[i];
+  }
+  band::substitute<false>(c.inner_band(), period.inner, x);
+  for (int b = 0; b < count; ++b) {
+    for (int i = 0; i < c.inner; ++i) period.column(columns[b])[i] = x[i][b];
+  }
+  for (const int a : rows) {
+    Vector taken{};
+    for (int i = 0; i < c.inner; ++i) taken -= period.row(a)[i] * x[i];
+    for (int b = 0; b < count; ++b)
+      band::add(c.band(), factors, period.place(a), period.place(columns[b]) - period.place(a), taken[b]);
+  }
+}
+
 // `value(e, t)` is entry e of period t's equations.
 template <typename Value>
 void condense(const Chain& c, const ChainEntries& entries, Value value, double* factors, int64_t t) {
   const Period<double> period(c, factors, t);
-  std::vector<char> has_row(c.border), has_column(c.border);
   std::fill_n(period.inner, c.period_factors(), 0.0);
   for (int e = 0; e < entries.inner_count; ++e) {
     const int i = entries.inner_row[e], j = entries.inner_column[e], b = std::max(i, j) - c.inner;
@@ -59,21 +77,20 @@ void condense(const Chain& c, const ChainEntries& entries, Value value, double* 
     } else if (!period.has(b)) {
       continue;
     } else if (i < c.inner) {
-      has_column[b] |= (period.column(b)[i] += value(e, t)) != 0;
+      period.column(b)[i] += value(e, t);
     } else if (j < c.inner) {
-      has_row[b] |= (period.row(b)[j] += value(e, period.place(b) / c.outer)) != 0;
+      period.row(b)[j] += value(e, static_cast<int>(period.place(b)) / c.outer);
     }
   }
   band::eliminate(c.inner_band(), period.inner);
+  std::vector<int> rows, columns;  // of the border, that have entries
   for (int b = 0; b < c.border; ++b) {
-    if (!has_column[b]) continue;
-    band::substitute(c.inner_band(), period.inner, false, period.column(b));
-    for (int a = 0; a < c.border; ++a) {
-      if (!has_row[a]) continue;
-      const double taken = dot(period.row(a), period.column(b), c.inner);
-      band::add(c.band(), factors, period.place(a), period.place(b) - period.place(a), -taken);
-    }
+    if (dot(period.row(b), period.row(b), c.inner) != 0) rows.push_back(b);
+    if (dot(period.column(b), period.column(b), c.inner) != 0) columns.push_back(b);
   }
+  const Scratch x(c.inner);
+  for (size_t first = 0; first < columns.size(); first += kWidth)
+    take_columns(period, &columns[first], std::min<int>(kWidth, columns.size() - first), rows, x, factors);
 }
 
 // What cancels in `condense` leaves equations of very different sizes, which would mislead the pivoting.
@@ -106,7 +123,8 @@ void factor(const Chain& c, const ChainEntries& entries, double* all_factors, Sp
 }
 
 // `inner` is [periods, inner], and `outer` is in the band's order.
-void substitute(const Chain& c, const double* factors, bool transpose, double* inner, double* outer) {
+template <bool transpose>
+void substitute(const Chain& c, const double* factors, double* inner, double* outer) {
   const auto scale = [&] {
     for (int64_t t = 0; t < c.periods; ++t) {
       for (int i = 0; i < c.outer; ++i) outer[t * c.outer + i] *= Period<const double>(c, factors, t).scale()[i];
@@ -115,13 +133,13 @@ void substitute(const Chain& c, const double* factors, bool transpose, double* i
   for (int64_t t = 0; t < c.periods; ++t) {
     const Period<const double> period(c, factors, t);
     double* x = inner + t * c.inner;
-    if (!transpose) band::substitute(c.inner_band(), period.inner, false, x);
+    if (!transpose) band::substitute<false>(c.inner_band(), period.inner, x);
     for (int b = 0; b < c.border; ++b) {
       if (period.has(b)) outer[period.place(b)] -= dot(transpose ? period.column(b) : period.row(b), x, c.inner);
     }
   }
   if (!transpose) scale();
-  band::substitute(c.band(), factors, transpose, outer);
+  band::substitute<transpose>(c.band(), factors, outer);
   if (transpose) scale();
   for (int64_t t = 0; t < c.periods; ++t) {
     const Period<const double> period(c, factors, t);
@@ -129,7 +147,7 @@ void substitute(const Chain& c, const double* factors, bool transpose, double* i
     for (int b = 0; b < c.border; ++b) {
       if (period.has(b)) subtract(x, transpose ? period.row(b) : period.column(b), outer[period.place(b)], c.inner);
     }
-    if (transpose) band::substitute(c.inner_band(), period.inner, true, x);
+    if (transpose) band::substitute<true>(c.inner_band(), period.inner, x);
   }
 }
 
@@ -145,7 +163,7 @@ void solve(const Chain& c, const ChainSolve& arrays, Span span) {
       }
     };
     each([&](double& value, int64_t place) { value = arrays.rhs[place]; });
-    substitute(c, arrays.factors + s * c.factors(), arrays.transpose, inner.data(), outer.data());
+    (arrays.transpose ? substitute<true> : substitute<false>)(c, arrays.factors + s * c.factors(), inner.data(), outer.data());
     each([&](double value, int64_t place) { arrays.solution[place] = value; });
   }
 }

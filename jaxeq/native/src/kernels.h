@@ -153,7 +153,7 @@ struct ChainSolve {
 };
 
 struct SparseProduct {
-  int rows, entries;
+  int rows, columns, entries;
   const int32_t *row, *column;
   const double *weight, *values;
   double* product;

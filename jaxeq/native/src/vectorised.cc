@@ -27,10 +27,15 @@ void largest(const double* values, int rows, double* out, Span span) {
 void sparse_product(const SparseProduct& in, Span span) {
   const int64_t lanes = span.last - span.first;
   for (int row = 0; row < in.rows; ++row) std::fill_n(in.product + row * span.total + span.first, lanes, 0.0);
+  std::vector<char> is_zero(in.entries > 4 * in.columns ? in.columns : 0);  // where it pays to look
+  for (size_t column = 0; column < is_zero.size(); ++column) {
+    const double* from = in.values + column * span.total + span.first;
+    is_zero[column] = std::all_of(from, from + lanes, [](double value) { return value == 0; });
+  }
   for (int k = 0; k < in.entries; ++k) {
     double* __restrict to = in.product + in.row[k] * span.total + span.first;
     const double *from = in.values + in.column[k] * span.total + span.first, weight = in.weight[k];
-    if (weight == 0) continue;
+    if (weight == 0 || (!is_zero.empty() && is_zero[in.column[k]])) continue;
     for (int64_t lane = 0; lane < lanes; ++lane) to[lane] += weight * from[lane];
   }
 }

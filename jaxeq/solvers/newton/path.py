@@ -106,7 +106,7 @@ def _step(problem: Problem, now: _Walk) -> Array:
     damping = SHARE_DAMPING * (np.arange(len(x))[:, None] < shares.shares) + regularisation(x)
     diagonal = shares.diagonal(Point(x, now.f), jnp.where(held, 1 / REGULARISATION, damping))
     step = problem.factor(x, diagonal)(jnp.where(running, x - z - now.f, 0.0), 1e-4)
-    change = jnp.where(held, step / REGULARISATION, step)
+    change: Array = jnp.where(held, step / REGULARISATION, step)
 
     # The bound that z meets next on its way, if any.
     rising = change > 0

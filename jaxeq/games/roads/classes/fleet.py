@@ -68,10 +68,7 @@ class Fleet(Traffic):
     def parties(self, p: RoadParameters) -> Parties:
         """What each party wants and pays."""
         slots, terms, lanes = self.choices, self.classes.terms(p), len(p.ev_share)
-        inside = np.concatenate(
-            [*(self.horizon.has_later(lanes, k) for k in self.offsets), np.zeros((1, lanes))]
-        )
-        travels, kind = pick(inside, slots.party_offset), pick(slots.kind, slots.party_group)
+        travels, kind = 1.0 * self._within_day(slots.party_offset, lanes), pick(slots.kind, slots.party_group)
         layer = slots.party_offset % len(self.offsets) * len(terms.scale) + kind
         weight, kwh, elsewhere = (
             pick(self.ahead(a), layer) for a in (terms.time_weight, terms.charge_kwh, terms.elsewhere)
@@ -135,12 +132,16 @@ class Fleet(Traffic):
         """[choices, lanes] y, kept above zero."""
         return jnp.maximum(self.choices.by_choice(share), -_LEAST_SHARE / 2) + _LEAST_SHARE
 
+    def logit_costs(self, share: Array, mine: Parties) -> Array:
+        """[slots, lanes] spread · ln y"""
+        return mine.spread * self.choices.to_slots(jnp.log(self.choice_shares(share)))
+
     def bend(self, share: Array, step: Array, p: RoadParameters) -> Array:
         """A step in the shares, bent so that a logit choice falls by Newton's step in its logarithm."""
         spread = pick(self.parties(p).spread, self.choices.choice_party)
         falls = jnp.minimum(self.choices.by_choice(step) / self.choice_shares(share), 0.0) * (spread > 0)
-        fall = pick(falls, self.choices.choice)
-        return (share + step - fall * share) * jnp.exp(fall) - share
+        fall, factor = pick(falls, self.choices.choice), self.choices.to_slots(jnp.exp(falls))
+        return (share + step - fall * share) * factor - share
 
     def fees(self, x: RoadVariables, p: RoadParameters) -> Array:
         mine = self.parties(p).at(self.choices.party)
@@ -159,7 +160,7 @@ class Fleet(Traffic):
         slots, mine = self.choices, self.parties(p).at(self.choices.party)
         link_flows, station_flows = self.flows(x.share, p)
         costs = self.slot_costs(self.costs(link_flows, x.station_cost, p, prices), mine)
-        costs += mine.spread * pick(jnp.log(self.choice_shares(x.share)), slots.choice)
+        costs += self.logit_costs(x.share, mine)
         return RoadVariables(
             share=jnp.where(mine.travels > 0, costs - slots.by_route(x.least_cost), self.trip_cost),
             least_cost=slots.by_group(mine.travels * x.share) - 1,
@@ -183,15 +184,18 @@ class Fleet(Traffic):
         return (self.choices.party < len(self.choices.party_group) - 1)[:, None]
 
     def guess(self, p: RoadParameters) -> RoadVariables:
-        travels = pick(self.parties(p).travels, self.choices.party)
+        travels = 1.0 * self.travels(len(p.ev_share))
         share = travels / self.choices.by_route(self.choices.by_group(travels))
         flow = jnp.minimum(self.flows(share, p)[1], p.station_capacity / 2)
         return RoadVariables._make([share, 0.0, flow, self.station_delay_cost(flow, p)])
 
     def travels(self, lanes: int) -> Array:
         """[slots, lanes] Whether the slot's period lies within the day."""
+        return self._within_day(pick(self.choices.party_offset, self.choices.party), lanes)
+
+    def _within_day(self, offset: Array, lanes: int) -> Array:
         inside = [*(self.horizon.has_later(lanes, k) for k in self.offsets), np.zeros((1, lanes), bool)]
-        return pick(np.concatenate(inside), pick(self.choices.party_offset, self.choices.party))
+        return pick(np.concatenate(inside), offset)
 
     def settle(self, conditions: RoadVariables) -> tuple[RoadVariables, RoadVariables]:
         travels = self.travels(conditions.share.shape[-1])

@@ -11,7 +11,7 @@ from jaxeq.games.roads.classes.fleet import Fleet
 from jaxeq.games.roads.classes.population import Population
 from jaxeq.games.roads.graph import Costs, Gates
 from jaxeq.games.roads.traffic import RoadVariables
-from jaxeq.games.roads.whole_network import Gaps, incoming_links, relative_excess
+from jaxeq.games.roads.whole_network import Gaps, bellman_ford, incoming_links, relative_excess
 from jaxeq.numerics.arrays import Array, pick, pytree, static
 from jaxeq.numerics.sparse import sum_into
 
@@ -86,7 +86,7 @@ class FleetNetwork:
 
         shift_cost = fleet.horizon.hours * pick(terms.shift_cost, slots.kind)
         least = soft_least(self._in_window(fleet, shortest, shift_cost), spread)
-        paid += mine.spread * pick(jnp.log(fleet.choice_shares(x.share)), slots.choice)
+        paid += fleet.logit_costs(x.share, mine)
         total = jnp.sum(mine.demand * x.share * paid, 0)
         return Gaps(wardrop=relative_excess(total, jnp.sum(fleet.demand(p) * least, 0)), missing=missing)
 
@@ -131,23 +131,10 @@ class FleetNetwork:
         vertices, sources, lanes = self.tail.shape[1], len(self.source_vertex), weight.shape[-1]
         time, money = (jnp.pad(cost, ((0, 1), (0, 0))) for cost in costs[:2])
         link_cost = time[:, None] * pick(weight, self.source_group)[None] + money[:, None]
-        steps = jnp.where(
-            (self.incoming < len(time) - 1)[:, :, None, None], pick(link_cost, self.incoming), np.inf
-        )
-
-        def relax(state: Any) -> Any:
-            count, distance, _ = state
-            nearer = distance
-            for tail, step in zip(self.tail, steps, strict=True):
-                nearer = jnp.minimum(nearer, pick(distance, tail) + step)
-            return count + 1, nearer, jnp.any(nearer < distance)
-
         start = jnp.where(
             np.arange(vertices)[:, None, None] == self.source_vertex[None, :, None], 0 * link_cost[:1], np.inf
         )
-        table = jax.lax.while_loop(lambda s: s[2] & (s[0] < vertices), relax, (0, start, True))[1].reshape(
-            -1, lanes
-        )
+        table = bellman_ford(self.incoming, self.tail, link_cost, start).reshape(-1, lanes)
 
         def distance(source: Array, vertex: Array) -> Array:
             return pick(table, vertex * sources + source)

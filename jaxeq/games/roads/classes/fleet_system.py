@@ -141,7 +141,7 @@ class _Response(NamedTuple):
 
 
 def _ties_by_groups(fleet: Fleet, core: int) -> bool:
-    """Whether the groups that shift are few, so that their least costs are the narrower tie between periods."""
+    """Whether the groups that shift are so few that their least costs are the narrower tie between periods."""
     return use_kernels() and 0 < len(fleet.choices.trips) - fleet.choices.settled <= 2 * core
 
 
@@ -170,16 +170,17 @@ def _response(fleet: Fleet, parties: Parties, shares: _Shares, size: int) -> _Re
     outward: Array = jnp.stack([parties.demand, parties.demand * parties.charge_kwh / 1e3], axis=1)
     inward: Array = jnp.stack([parties.time_weight, parties.charge_kwh], axis=1)
 
+    free = shares.inverse * fleet.trip_cost > _HELD  # Exact zeros spare work, and tie no periods.
+
     # Within a choice, its routes' response less their crowding of each other.
     first, second = slots.twins
     same = (first == second)[:, None]
     twin = pick(shares.inverse, second) * (same - pick(shares.part * (1 - shares.kept), first))
-    party = pick(slots.party, first)
+    twin, party = jnp.where(pick(free, first) & pick(free, second), twin, 0.0), pick(slots.party, first)
     scales = pick(outward[:, :, None] * inward[:, None], party).reshape(-1, 4, lanes)
     own = slots.products.times((jnp.swapaxes(scales, 0, 1) * twin[None]).reshape(-1, lanes))
 
-    # Within a group, what one choice loses the others gain. A share that is held at zero ties no periods.
-    free = shares.inverse * fleet.trip_cost > _HELD
+    # Within a group, what one choice loses the others gain.
     means = slots.core.times(jnp.where(free, shares.pull, 0.0)).reshape(-1, size, lanes)
     priced = 1 * (np.arange(size) >= size - fleet.suppliers)
     outward = means * outward[:-1, priced]

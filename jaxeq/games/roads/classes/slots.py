@@ -77,6 +77,11 @@ class Slots:
         """[slots, ...] → [choices, ...] sums"""
         return sum_into(len(self.choice_party), self.choice, values)
 
+    def to_slots(self, values: Array) -> Array:
+        """[choices, ...] → [slots, ...] A product, so that XLA computes each value only once."""
+        count = len(self.choice)
+        return sparse_product(count, np.arange(count, dtype=np.int32), self.choice, np.ones(count), values)
+
     def least(self, values: Array) -> Array:
         """[slots, lanes] → [groups, lanes] minima"""
         return jnp.full((len(self.trips), values.shape[-1]), np.inf).at[self.group].min(values)
