@@ -46,8 +46,10 @@ void subtract(double* __restrict from, const double* __restrict values, double m
   for (int k = 0; k < count; ++k) from[k] -= multiple * values[k];
 }
 
-// Turns these columns of B, at most a vector's worth, into those of A⁻¹ B, and takes C times them from the band.
-void take_columns(const Period<double>& period, const int* columns, int count, const std::vector<int>& rows, Vector* x, double* factors) {
+// Turns these columns of B, at most a vector's worth, into those of A⁻¹ B, and takes C times them from the
+// band.
+void take_columns(const Period<double>& period, const int* columns, int count, const std::vector<int>& rows,
+                  Vector* x, double* factors) {
   const Chain& c = period.c;
   std::fill_n(x, c.inner, Vector{});
   for (int b = 0; b < count; ++b) {
@@ -107,7 +109,9 @@ void rescale(const Chain& c, double* factors) {
 
 void factor(const Chain& c, const ChainEntries& entries, double* all_factors, Span span) {
   for (int64_t s = span.first; s < span.last; ++s) {
-    const auto value = [&](int e, int64_t t) { return entries.values[(int64_t{entries.source[e]} * c.periods + t) * span.total + s]; };
+    const auto value = [&](int e, int64_t t) {
+      return entries.values[(int64_t{entries.source[e]} * c.periods + t) * span.total + s];
+    };
     double* factors = all_factors + s * c.factors();
     std::fill_n(factors, c.band().size(), 0.0);
     for (int64_t t = 0; t < c.periods; ++t) {
@@ -127,7 +131,8 @@ template <bool transpose>
 void substitute(const Chain& c, const double* factors, double* inner, double* outer) {
   const auto scale = [&] {
     for (int64_t t = 0; t < c.periods; ++t) {
-      for (int i = 0; i < c.outer; ++i) outer[t * c.outer + i] *= Period<const double>(c, factors, t).scale()[i];
+      for (int i = 0; i < c.outer; ++i)
+        outer[t * c.outer + i] *= Period<const double>(c, factors, t).scale()[i];
     }
   };
   for (int64_t t = 0; t < c.periods; ++t) {
@@ -135,7 +140,8 @@ void substitute(const Chain& c, const double* factors, double* inner, double* ou
     double* x = inner + t * c.inner;
     if (!transpose) band::substitute<false>(c.inner_band(), period.inner, x);
     for (int b = 0; b < c.border; ++b) {
-      if (period.has(b)) outer[period.place(b)] -= dot(transpose ? period.column(b) : period.row(b), x, c.inner);
+      if (period.has(b))
+        outer[period.place(b)] -= dot(transpose ? period.column(b) : period.row(b), x, c.inner);
     }
   }
   if (!transpose) scale();
@@ -145,7 +151,8 @@ void substitute(const Chain& c, const double* factors, double* inner, double* ou
     const Period<const double> period(c, factors, t);
     double* x = inner + t * c.inner;
     for (int b = 0; b < c.border; ++b) {
-      if (period.has(b)) subtract(x, transpose ? period.row(b) : period.column(b), outer[period.place(b)], c.inner);
+      if (period.has(b))
+        subtract(x, transpose ? period.row(b) : period.column(b), outer[period.place(b)], c.inner);
     }
     if (transpose) band::substitute<true>(c.inner_band(), period.inner, x);
   }
@@ -163,7 +170,8 @@ void solve(const Chain& c, const ChainSolve& arrays, Span span) {
       }
     };
     each([&](double& value, int64_t place) { value = arrays.rhs[place]; });
-    (arrays.transpose ? substitute<true> : substitute<false>)(c, arrays.factors + s * c.factors(), inner.data(), outer.data());
+    (arrays.transpose ? substitute<true> : substitute<false>)(c, arrays.factors + s * c.factors(),
+                                                              inner.data(), outer.data());
     each([&](double value, int64_t place) { arrays.solution[place] = value; });
   }
 }

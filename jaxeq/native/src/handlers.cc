@@ -37,7 +37,8 @@ void largest(Call& call) {
 
 void sparse_product(Call& call) {
   const int rows = call.size(), columns = call.size(), entries = call.size();
-  const SparseProduct arrays{rows,columns,
+  const SparseProduct arrays{rows,
+                             columns,
                              entries,
                              call.indices("row", entries, rows),
                              call.indices("column", entries, columns),

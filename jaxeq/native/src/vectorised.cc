@@ -44,6 +44,6 @@ void sparse_product(const SparseProduct& in, Span span) {
 
 const Kernels JAXEQ_KERNELS(JAXEQ_WIDTH) = {
     largest,         sparse_product, feeder::factor,       feeder::eliminate, feeder::substitute,
-    drivers::factor, drivers::solve, streets::least_costs, chain::factor, chain::solve};
+    drivers::factor, drivers::solve, streets::least_costs, chain::factor,     chain::solve};
 
 }  // namespace jaxeq

@@ -115,7 +115,7 @@ def _step(problem: Problem, now: _Walk) -> Array:
         jnp.where(below, lower, jnp.where(above, np.inf, problem.upper)),
         jnp.where(above, problem.upper, jnp.where(below, -np.inf, lower)),
     )
-    room = jnp.where(lower < problem.upper, jnp.abs(ahead - z), np.inf)
+    room: Array = jnp.where(lower < problem.upper, jnp.abs(ahead - z), np.inf)
     change, room = problem.layout.by_item(change), problem.layout.by_item(room)
     room += now.periods.overshoot.reshape(1, -1) if now.periods else _OVERSHOOT
     change *= 1 / jnp.maximum(largest(change / room), 1.0)[None]

@@ -141,7 +141,7 @@ class _Response(NamedTuple):
 
 
 def _ties_by_groups(fleet: Fleet, core: int) -> bool:
-    """Whether the groups that shift are so few that their least costs are the narrower tie between periods."""
+    """Whether so few groups shift that their least costs are the narrower tie between periods."""
     return use_kernels() and 0 < len(fleet.choices.trips) - fleet.choices.settled <= 2 * core
 
 
