@@ -20,6 +20,15 @@ CERTIFICATE = "the certificate's worst condition"
 LIMITS = {SLOPES: 1e-3, CERTIFICATE: 1e-4}
 
 
+def off_ties(case, solve, seed):
+    """`slope_errors`, at unequal markups if equal ones leave classes in a tie that has no derivative."""
+    found = slope_errors(case, solve, seed)
+    if {name for (name, _), error in found.items() if error == np.inf} != {"station_markup"}:
+        return found
+    markups = inputs(case)["station_markup"] + 1e-3 * np.arange(len(case.stations))
+    return slope_errors(case.with_overrides(station_markup=markups), solve, seed)
+
+
 def compare(draw, slopes, seed):
     """The status beside Clarabel's, and by name each error with its place. Both solve the cone model."""
     case = on_the_cone(draw(seed))
@@ -36,7 +45,7 @@ def compare(draw, slopes, seed):
         solve, own = with_slopes(jaxeq.prepare(case)), inputs(case)
         if not solve(own, jax.tree.map(np.zeros_like, own))[0].converged:
             errors[SLOPES] = np.inf, "no answer under `jit`"
-        elif found := slope_errors(case, solve, seed):
+        elif found := off_ties(case, solve, seed):
             errors[SLOPES] = max((error, f"{field} in {name}") for (name, field), error in found.items())
     return outcome, errors
 

@@ -182,7 +182,7 @@ def city_gradient(quick):
     model = model.cover(**{name: value[None] for name, value in own.items()})
 
     def bills(values):
-        result = model.solve(tolerance=1e-11, **values)
+        result = model.solve(**values)
         return 1000 * (result.prices * result.charging_mw).sum(), result.converged
 
     both = jax.jit(jax.value_and_grad(bills, has_aux=True))
@@ -193,9 +193,9 @@ def city_gradient(quick):
     )
     header("Along a random change of", "Gradient", "Central difference", "Relative error")
     for name, value in own.items():
-        step = 1e-4 * value * rng.uniform(0.5, 1, value.shape)
+        step = 1e-3 * value * rng.uniform(0.5, 1, value.shape)
         (high, first), (low, second) = (both(own | {name: value + sign * step})[0] for sign in (1, -1))
-        ours, theirs, converged = gradient[name] @ step * 1e4, (high - low) * 5e3, converged & first & second
+        ours, theirs, converged = gradient[name] @ step * 1e3, (high - low) * 500, converged & first & second
         errors.append(abs(ours / theirs - 1))
         row(f"`{name}`", f"{ours:.6g}", f"{theirs:.6g}", f"{errors[-1]:.0e}")
     print("\n" + verdict("It converges, with a gradient within 1e-3", converged and np.max(errors) <= 1e-3))

@@ -140,3 +140,25 @@ def test_a_sweep_with_classes_adds_routes_and_keeps_its_starts():
     close(again.status, first.status, 0)
     close(again.prices[first.converged], first.prices[first.converged], 1e-6)
     assert again.iterations[first.converged].sum() < first.iterations[first.converged].sum() / 2
+
+
+@pytest.mark.long
+def test_markups_that_would_sort_classes_are_a_kink():
+    """Classes with unequal charges share the stations of one prosumer."""
+    case = random_classes(14)
+    with pytest.raises(jaxeq.SolveError, match="any change in `station_markup` would part"):
+        jaxeq.sensitivity(case, "station_markup")
+    markups, change = 1e-3 * np.arange(5), 1e-6 * np.array([1, 0, 3, 2, 1])
+    slopes = jaxeq.sensitivity(case, "station_markup", station_markup=markups)
+    high, low = (jaxeq.solve(case, station_markup=markups + sign * change).prices for sign in (1, -1))
+    assert not any("would part" in kink for kink in slopes.kinks)
+    close(slopes.d_prices_d_station_markup @ change * 1e6, (high - low) * 5e5, 1e-3)
+
+
+@pytest.mark.long
+def test_path_steps_that_get_lost_are_not_taken_for_a_missing_route():
+    case = random_day(6)
+    drawn = jax.tree.map(lambda values: values[2:3], scenarios(case, 200, np.random.default_rng([20, 25])))
+    swept = jaxeq.prepare(case).sweep(**drawn)
+    assert swept.converged.all()
+    close(swept.prices[0], jaxeq.solve(case, **jax.tree.map(lambda values: values[0], drawn)).prices, 1e-6)

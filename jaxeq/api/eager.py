@@ -12,7 +12,7 @@ from jaxeq.api.model import Model, coupled_game, prepare_case
 from jaxeq.api.optimum import find_optimum
 from jaxeq.case import Case
 from jaxeq.engine.best_response import best_response
-from jaxeq.engine.city import City, Start
+from jaxeq.engine.city import City, CityStart
 from jaxeq.engine.growth import Progress, solve_growing, wants_real_flows
 from jaxeq.engine.layer import solve_once
 from jaxeq.equilibrium import Equilibrium, Sharing, Status
@@ -86,7 +86,7 @@ def _solve_city(case: Case, settings: Settings, progress: Progress | None) -> Eq
         return None
     if (grid := MarketGame(market_of(case))).is_tied:
         return None
-    result = City(roads, grid, p, Start()).solve(settings, progress).result()
+    result = City(roads, grid, p, CityStart()).solve(settings, progress).result()
     return None if result.status == Status.STALLED or wants_real_flows(grid, result) else result
 
 

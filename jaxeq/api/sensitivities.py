@@ -22,7 +22,7 @@ from jaxeq.formats.results import strict_json
 from jaxeq.games.coupling import CoupledGame, Variables
 from jaxeq.games.grid.market import GridVariables, Market
 from jaxeq.games.grid.price_parts import PriceParts, split_prices
-from jaxeq.games.parameters import GridParameters, Parameters, case_parameters, check_names
+from jaxeq.games.parameters import GridParameters, Parameters, case_parameters, check_names, override
 from jaxeq.numerics.arrays import Array
 from jaxeq.numerics.compiling import host_jit
 from jaxeq.report.cone import loose_cone_message
@@ -32,6 +32,7 @@ from jaxeq.solvers.newton.loop import NEWTON
 from jaxeq.solvers.problem import Point, Problem, to_blocks
 
 _FEW_ENTRIES = 50_000  # in the detours, up to which optimising the code takes longer than it saves
+_JUMP = 1e4  # the derivative of a share in a relative change, from which it counts as a jump
 _NOISE = 1e-7  # what rounding leaves of a pinned price's zero derivative
 _NEAR = 1e-6  # A limit is at a kink if its scaled slack and its multiplier are both below this.
 
@@ -117,11 +118,11 @@ def sensitivity(
         found = _analyse(wrt, routing.room.entries > _FEW_ENTRIES)(game, own, point, np.array([enforced]))
         return point, *jax.tree.map(lambda a: np.asarray(a)[..., 0], found[:2]), *jax.device_get(found[2:])
 
-    point, result, parts, near, held = analyse(solution.point, False)
+    point, result, parts, near, held, sorting = analyse(solution.point, False)
     if wants_real_flows(game, result):
         city = None  # Its routes and costs are those of the cone model.
         routing, game, real = go_on_to_real_flows(grown, p, NEWTON, progress)
-        point, result, parts, near, held = analyse(
+        point, result, parts, near, held, sorting = analyse(
             Point(*(a[:, None] for a in real._state)), real.relaxation_tight
         )
     derivatives = {name: result.details[f"d_prices_d_{name}"] for name in wrt}
@@ -129,12 +130,11 @@ def sensitivity(
     shares = list(zip(share.T[..., None], near.roads.share.T, strict=True))  # by period
     ties = [routing.count_unused_ties(costs)] if city else [routing.count_new_choices(*at) for at in shares]
     kinks = _name_kinks(case, game.grid.market, near, ties)
-    if (
-        "link_toll" in wrt
-        and game.roads.traffic.weighted
-        and any(routing.tolls_sort_drivers(s) for s, _ in shares)
-    ):
-        kinks += ("routes shared by drivers of unequal time weights, whom any toll would part",)
+    kinks += tuple(
+        f"a choice shared by classes or unequal time weights, which any change in `{name}` would part"
+        for name, parts_them in zip(wrt, sorting, strict=True)
+        if parts_them
+    )
     if not all(np.isfinite(value).all() for value in derivatives.values()):
         where = f" The point is at a kink: {'; '.join(kinks)}." if kinks else ""
         raise SolveError(
@@ -189,9 +189,29 @@ def _analyse(wrt: tuple[str, ...], optimise: bool) -> Any:
         )
         parts = split_prices(game.grid.market, problem.variables(x).grid, problem.p.grid)
         parts = PriceParts(*map(game.horizon.to_front, parts))
-        return result, parts, near, problem.layout.split(problem.slopes(point)[0] > 0).grid
+        held = problem.layout.split(problem.slopes(point)[0] > 0).grid
+        return result, parts, near, held, _sorts_drivers(solved, game, p, wrt)
 
     return host_jit(analyse, optimise)
+
+
+def _sorts_drivers(solve: Any, game: CoupledGame, p: Parameters, wrt: tuple[str, ...]) -> Array:
+    """For each name, whether drivers who differ jump between choices at the least random change in it."""
+    if not (game.roads.traffic.weighted or p.roads.classes):
+        return np.zeros(len(wrt), bool)
+    values, random = {name: p.by_name()[name] for name in wrt}, np.random.default_rng(0)
+
+    def shares(values: dict[str, Array]) -> Array:
+        return to_blocks(game, solve(override(p, values))._state.x).roads.share
+
+    def stays(chosen: Array) -> Array:
+        change = {
+            name: chosen[k] * random.uniform(0, 1, value.shape) * jnp.where(value == 0, 0.01, value)
+            for k, (name, value) in enumerate(values.items())
+        }
+        return jnp.all(jnp.abs(jax.jvp(shares, (values,), (change,))[1]) < _JUMP)
+
+    return ~jax.vmap(stays)(np.eye(len(wrt)))
 
 
 def _pinned(market: Market, p: GridParameters, held: GridVariables) -> np.ndarray:

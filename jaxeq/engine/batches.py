@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxeq.engine.batch_inputs import Scenarios
 from jaxeq.engine.device_blocks import block_solver, copy_to_all, deal, fetch, resident, send
+from jaxeq.engine.growth import wants_real_flows
 from jaxeq.engine.layer import Start, solve_lanes, with_price_derivatives
 from jaxeq.engine.prepared import Prepared
 from jaxeq.equilibrium import Equilibrium, Status
@@ -54,11 +55,19 @@ def solve_batches(
         sample = np.sort(np.random.default_rng(0).permutation(scenarios.count)[: _room(model) - 1])
         model, waiting[sample] = sweep.anchor(model, sample), False
     for _ in range(_MAX_GROWTH):
-        missing = np.flatnonzero(~waiting & (sweep.status == Status.ROUTES_MISSING))
+        missing, known = (
+            np.flatnonzero(~waiting & (sweep.status == Status.ROUTES_MISSING)),
+            model.routing.routes,
+        )
         if len(missing):
             model, waiting[missing] = sweep.widen(model, missing[:: -(-len(missing) // _EXAMPLES)]), True
         if not waiting.any():
             break
+        if len(missing) and len(model.routing.routes) == len(
+            known
+        ):  # No route was lacking: the steps were lost.
+            sweep.solve(replace(model, start=None, anchors=None), missing)
+            waiting[missing] = False
         sweep.solve(model, np.flatnonzero(waiting))
         waiting[:] = False
     return sweep.result, model
@@ -114,9 +123,7 @@ class _Sweep:
                 model, NEWTON_METHOD, model.start, rows, block_width(variables, periods, True, False), keep
             )
         self._pass(model, PATH_METHOD, model.anchors, rows, queue_width(variables, periods, alone=True), keep)
-        status, tight = self.status[rows], self.result.relaxation_tight[rows]
-        loose = (status == Status.CONVERGED) & ~tight & model.game.grid.market.real_flows
-        stalled = rows[(status == Status.STALLED) | loose]
+        stalled = rows[((self.status == Status.STALLED) | wants_real_flows(model.game, self.result))[rows]]
         return self._pass(model, NEWTON_METHOD, None, stalled, turn_width(variables, 0, periods), keep)
 
     def widen(self, model: Prepared, rows: np.ndarray) -> Prepared:
@@ -134,6 +141,8 @@ class _Sweep:
     def _pass(
         self, model: Prepared, method: Method, start: Start, rows: np.ndarray, width: int, keep: Any
     ) -> None:
+        if not len(rows):
+            return
         size, solve = width * len(self.devices), _compiled(self.wrt, self.devices)
         shared = method, model.game, *jax.device_put((model.parameters, start)), self.settings
 
@@ -145,7 +154,7 @@ class _Sweep:
             if keep:
                 keep(here, result._state)
 
-        blocks = np.array_split(rows, -(-len(rows) // size)) if len(rows) else []
+        blocks = np.array_split(rows, -(-len(rows) // size))
         # Spare threads pack and store blocks while the others are solved.
         with ThreadPoolExecutor(3 * cores() // 2 if len(self.devices) == 1 else 2) as pool:
             try:

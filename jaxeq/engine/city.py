@@ -42,7 +42,7 @@ class Clearing(NamedTuple):
     potential: Array  # the market's part
 
 
-class Start(NamedTuple):
+class CityStart(NamedTuple):
     """Where a scenario's rounds begin."""
 
     drivers: tuple[Habits, ...] = ()
@@ -83,7 +83,7 @@ class City:
         roads: RoadModel,
         grid: MarketGame,
         p: Parameters,
-        start: Start,
+        start: CityStart,
         threads: int | None = None,
         clear: Callable[..., Clearing] = _clear_once,
     ) -> None:
@@ -147,9 +147,9 @@ class City:
         """The market's variables."""
         return to_blocks(self.grid, np.asarray(self._point.x))
 
-    def end(self) -> Start:
+    def end(self) -> CityStart:
         """Where it ended, for another scenario to start from."""
-        return Start(self.drivers.habits(), self.clearing)
+        return CityStart(self.drivers.habits(), self.clearing)
 
     def result(self, routes: bool = True) -> Equilibrium:
         """The equilibrium, with or without the routes in use."""

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxeq.engine.batch_inputs import Scenarios
 from jaxeq.engine.batches import solve_batches
-from jaxeq.engine.city import City, Start, clear_often
-from jaxeq.engine.growth import restate
+from jaxeq.engine.city import City, CityStart, clear_often
+from jaxeq.engine.growth import restate, wants_real_flows
 from jaxeq.engine.layer import admit, known, solve_lanes, with_price_derivatives
 from jaxeq.engine.prepared import Prepared
 from jaxeq.equilibrium import Equilibrium, Status
@@ -50,8 +50,7 @@ def sweep_city(
     for row, result in enumerate(_solve_each(model, scenarios, settings, result_of)):
         whole = whole or jax.tree.map(lambda a: np.empty((scenarios.count, *a.shape), a.dtype), result)
         _write(whole, row, result)
-    loose = whole.converged & ~whole.relaxation_tight & model.game.grid.market.real_flows
-    if len(rows := np.flatnonzero(loose | (whole.status == Status.STALLED))):
+    if len(rows := np.flatnonzero(wants_real_flows(model.game, whole) | (whole.status == Status.STALLED))):
         values = {name: value[rows] for name, value in scenarios.values.items()}
         _write(
             whole,
@@ -75,7 +74,7 @@ def cover_city(model: Prepared, scenarios: Scenarios, settings: Settings) -> Pre
 def _solve_each(
     model: Prepared, scenarios: Scenarios, settings: Settings, read: Callable[[City], T]
 ) -> Iterator[T]:
-    start, threads = model.city or Start(), max(cores() // scenarios.count, 1)
+    start, threads = model.city or CityStart(), max(cores() // scenarios.count, 1)
     workers, grid = cores(), model.game.grid
 
     def solve(row: int) -> T:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeq.engine.city import City, Start
+from jaxeq.engine.city import City, CityStart
 from jaxeq.engine.layer import conclude, solve_once
 from jaxeq.engine.routing import Routing
 from jaxeq.equilibrium import Sharing, Status
@@ -42,7 +42,7 @@ class Grown(NamedTuple):
     game: Any
     solution: Solution
     costs: Costs  # of a busy period
-    city: Start | None = None  # the same, if it was found natively
+    city: CityStart | None = None  # the same, if it was found natively
 
 
 def _solve(
@@ -84,7 +84,7 @@ def grow(
         routing = routing.with_routes(drivers.routes(), 1.3)
         return _adopt(routing, game, p, routing.start_at(drivers), drivers, status)
     if native and isinstance(game, CoupledGame) and isinstance(p, Parameters):
-        city = City(routing.model, game.grid, p, Start(habits_on(routing.routes)))
+        city = City(routing.model, game.grid, p, CityStart(habits_on(routing.routes)))
         city.solve(_HANDOVER if game.is_tied else settings, progress)
         if game.is_tied and city.status != Status.INFEASIBLE:
             routing = routing.with_routes(city.drivers.routes(few=True), 1.3)
@@ -200,13 +200,11 @@ def go_on_to_real_flows(grown: Grown, p: P, settings: Settings, progress: Progre
     return routing, game, replace(result, iterations=result.iterations + grown.solution.steps[0])
 
 
-def wants_real_flows(game: Any, result: Any) -> bool:
-    """Whether a result of the cone model is loose, and the case asks for more than that."""
-    return (
-        isinstance(result, Sharing)
-        and game.grid.market.real_flows
-        and bool(result.converged & ~result.relaxation_tight)
-    )
+def wants_real_flows(game: Any, result: Any) -> np.ndarray:
+    """For each scenario, whether the cone model's result is loose, and the case asks for more than that."""
+    if not isinstance(result, Sharing):
+        return np.zeros_like(result.converged)
+    return np.asarray(result.converged & ~result.relaxation_tight & game.grid.market.real_flows)
 
 
 def _regrow(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from jaxeq.engine.city import Start
+from jaxeq.engine.city import CityStart
 from jaxeq.engine.growth import Progress, grow, restate_once
 from jaxeq.engine.routing import Routing
 from jaxeq.equilibrium import Status
@@ -27,7 +27,7 @@ class Prepared:
     parameters: Parameters
     start: Point | None  # None if the case itself has no equilibrium
     anchors: Anchors | None = None  # other scenarios to start from, once some have been solved
-    city: Start | None = None  # the same solution as `start`, for the native kernel
+    city: CityStart | None = None  # the same solution as `start`, for the native kernel
 
     @classmethod
     def of(

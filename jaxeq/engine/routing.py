@@ -167,19 +167,6 @@ class Routing:
         costs -= _least_squares(driven, driven @ costs)
         return int(np.sum(np.abs(swaps[asked] @ costs) > 1e-5))
 
-    def tolls_sort_drivers(self, share: Array) -> bool:
-        """Whether drivers who weigh time differently share a choice, so that the least toll would part them.
-
-        They do if no change in the times can make up for random tolls on every swap among used routes.
-        """
-        swaps, used = self._swaps(self.driven(share))
-        tolls = np.pad(
-            np.random.default_rng(0).normal(size=len(self.graph.tail)), (0, self.graph.stations + 1)
-        )
-        driven = swaps[used]
-        felt = driven @ tolls / self.graph.time_weight[self.routes.group[used]]
-        return bool(np.any(np.abs(driven @ _least_squares(driven, felt) - felt) > 1e-5))
-
     def _swaps(self, routes: RouteSet) -> tuple[Any, np.ndarray]:
         """[routes, links and stations] Each route less its group's busiest, and the other routes in use."""
         from scipy import sparse
