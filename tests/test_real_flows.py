@@ -44,6 +44,14 @@ def test_the_cone_model_alone_is_flagged(sunny):
         replace(sunny[0].grid, power_flow="dc")
 
 
+def test_the_slack_of_a_line_that_is_written_backwards_is_that_at_its_from_end():
+    case = on_the_cone(jaxeq.load("ieee33-sunny"))
+    feeder = replace(case.grid.network, from_bus=case.grid.network.to_bus, to_bus=case.grid.network.from_bus)
+    case = replace(case, grid=replace(case.grid, network=feeder))
+    reasons = jaxeq.certify(case, quietly(jaxeq.solve, case), milp=False).reasons
+    assert [reason.split(":")[0] for reason in reasons] == ["cone_tight"]
+
+
 def test_a_surplus_that_no_real_flow_can_carry_keeps_the_cone_models_answer():
     with pytest.warns(jaxeq.JaxeqWarning, match="loose.*curtail.*No point was found"):
         result = jaxeq.solve("ieee33-4", renewable_mw=12.0)

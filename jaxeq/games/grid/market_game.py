@@ -14,6 +14,7 @@ from jaxeq.games.horizon import Horizon
 from jaxeq.games.parameters import GridParameters
 from jaxeq.games.plant.ports import AtPorts, at_suppliers
 from jaxeq.numerics.arrays import Array, pick, pytree
+from jaxeq.numerics.sparse import sum_into
 
 
 class Demand(NamedTuple):
@@ -80,7 +81,9 @@ class MarketGame:
         # A slack bus gives reactive power for nothing. What a jumper there wastes of it changes nothing else.
         free = (tree.resistance == 0) & (tree.parent < tree.roots)[:, None]
         waste = jnp.where(free & (jnp.abs(tree.reactance) * waste <= IDLE_DROP), 0.0, waste)
-        slack = waste * x.squared_voltage / pick(market.by_bus(x)[2], tree.parent)
+        upstream = waste * x.squared_voltage / pick(market.by_bus(x)[2], tree.parent)
+        backwards = sum_into(len(waste), tree.line_position, tree.direction) < 0
+        slack = jnp.where(backwards, waste, upstream)  # at the line's from end
         own = p.renewable_mw - x.curtailed + p.fixed_mw + x.elastic + demand.charging_mw
         if x.plant:
             own = jnp.concatenate([own, x.plant.charge, x.plant.discharge, x.plant.output])

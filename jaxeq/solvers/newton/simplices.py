@@ -29,7 +29,7 @@ class Simplices:
         self.problem, self.wanted, self.damping = problem, wanted, _PATH_DAMPING if on_path else _DAMPING
         self.traffic: Any = game.roads.traffic if hasattr(game, "roads") else None
         self.shares = len(game.roads.traffic.choices.group) * problem.layout.periods if self.traffic else 0
-        large = self.shares and problem.smoothing is None and not self.traffic.choices.is_dense
+        large = self.shares and problem.smoothing is None and not game.roads.traffic.choices.is_dense
         self.logit = self.shares if isinstance(self.traffic, Fleet) else 0
         self.rows = self.logit if on_path else self.shares * bool(large)
 
