@@ -32,7 +32,11 @@ def off_ties(case, solve, seed):
 def compare(draw, slopes, seed):
     """The status beside Clarabel's, and by name each error with its place. Both solve the cone model."""
     case = on_the_cone(draw(seed))
-    result, reference = jaxeq.solve(case, throw=False), days.solve(case)
+    try:
+        result = jaxeq.solve(case, throw=False)
+    except jaxeq.InputError:  # A class may reach no station, which is refused before any solve.
+        return ("infeasible", days.solve(case).status), {}
+    reference = days.solve(case)
     outcome, errors = (word(result.status), reference.status), {}
     if result.converged:
         checks = jaxeq.certify(case, result, milp=False).checks

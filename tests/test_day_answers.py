@@ -8,7 +8,7 @@ import pytest
 
 import jaxeq
 from tests import public_data
-from tests.checks import close, on_the_cone
+from tests.checks import close, on_the_cone, quietly
 from tests.exact.small import small_classes, with_member
 from tests.inputs import inputs, scenarios, slope_errors, with_slopes
 from tests.reference import days
@@ -162,3 +162,16 @@ def test_path_steps_that_get_lost_are_not_taken_for_a_missing_route():
     swept = jaxeq.prepare(case).sweep(**drawn)
     assert swept.converged.all()
     close(swept.prices[0], jaxeq.solve(case, **jax.tree.map(lambda values: values[0], drawn)).prices, 1e-6)
+
+
+@pytest.mark.long
+def test_interior_point_steps_do_not_circle_in_a_jam():
+    """Costs reach hundreds of times those of free flow."""
+    case = random_day(23)
+    drawn = jax.tree.map(
+        lambda values: values[[134, 149]], scenarios(case, 200, np.random.default_rng([20, 93]))
+    )
+    swept = quietly(jaxeq.prepare(on_the_cone(case)).sweep, **drawn)
+    overrides, first = jax.tree.map(lambda values: values[0], (drawn, swept))
+    assert swept.converged.all()
+    assert jaxeq.certify(case, first, milp=False, **overrides).reasons == ()

@@ -13,8 +13,8 @@ from jaxeq.solvers.problem import REGULARISATION, RUNNING, Problem, Settings, re
 
 COLD_BARRIER = 0.1
 _SIDES = np.array([1.0, -1.0])[:, None, None]  # the lower bounds, then the upper
-_SUSPECT, _DIVERGED = 300.0, 1e12  # sizes of x
-_PATIENCE = 25  # steps without progress
+_CONGESTED, _SUSPECT, _DIVERGED = 30.0, 300.0, 1e12  # sizes of x
+_CYCLING, _PATIENCE = 4, 25  # steps without progress
 _TO_BOUNDARY = 0.995
 
 
@@ -52,9 +52,11 @@ class InteriorPoint:
         violation += self.simplices.gap(now.point)
         improved = violation < 0.9 * now.best
         idle = jnp.where(improved, 0, now.idle + 1)
-        # Far from feasible the steps are short, and the multipliers take long to grow into a proof.
+        # In a jam or far from feasible the steps are short, and multipliers take long to grow into a proof.
         size = jnp.max(jnp.abs(x), axis=0)
-        patience = jnp.where(size > _SUSPECT, 4 * _PATIENCE, _PATIENCE)
+        patience = jnp.where(
+            size > (_SUSPECT if self.simplices.rows else _CONGESTED), 4 * _PATIENCE, _PATIENCE
+        )
         outcomes = {
             Status.CONVERGED: (error <= self.settings.tolerance) | (violation < self.rough),
             Status.INFEASIBLE: self.problem.refuted(x),
@@ -87,6 +89,8 @@ class InteriorPoint:
         )
         barrier = jnp.maximum(barrier, jnp.minimum(0.1 * mu, 0.01 * infeasibility))
         trust = jnp.where(self._is_crowded(now), length**0.25, length)
+        if not self.simplices.rows:  # On steep delays the second-order term can drive the steps in a circle.
+            trust *= (now.idle < _CYCLING)[None, None]
         target = self.floor + barrier[None, None] - trust * d_slack * d_multiplier
         return self._equations(now, target)
 
