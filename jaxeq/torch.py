@@ -18,6 +18,7 @@ import numpy as np
 from jaxeq.api.jobs import CaseLike, as_case
 from jaxeq.api.model import Model, prepare_case
 from jaxeq.checks import suggest
+from jaxeq.engine.layer import SOLUTION
 from jaxeq.equilibrium import Status
 from jaxeq.errors import InputError, JaxeqWarning
 from jaxeq.games.parameters import as_floats, check_names
@@ -34,6 +35,9 @@ __all__ = ["Layer"]
 Key = tuple[str, ...]  # (override,) or ("profiles", column)
 Arrays = tuple[Any, ...]
 
+_KEEP = jax.checkpoint_policies.save_only_these_names(
+    SOLUTION
+)  # The rest is quicker to compute than to pass.
 _MAX_GROWTH = 3  # times that one call adds routes
 _PADDING = 4  # A batch is padded to at most this many times its size, to spare compiling another.
 
@@ -139,7 +143,9 @@ class _Solver:
 
         def forward(inputs: Arrays) -> Any:
             if wanted:
-                outputs, pullback, status = jax.vjp(jax.vmap(one), *inputs, has_aux=True)
+                outputs, pullback, status = jax.vjp(
+                    jax.checkpoint(jax.vmap(one), policy=_KEEP, prevent_cse=False), *inputs, has_aux=True
+                )
                 packed, unpack[len(status)] = _pack(pullback)
                 return outputs, packed, status
             outputs, status = jax.vmap(one)(*inputs)
@@ -196,7 +202,7 @@ class _Equilibria(torch.autograd.Function):
 def _pack(tree: Any) -> tuple[dict[str, Any], Callable[[Any], Any]]:
     """A traced tree as one vector for each type, and how to restore it. Constants stay in the latter.
 
-    A pullback has hundreds of arrays, and to pass each from one program to the next takes milliseconds.
+    A pullback holds the model's many arrays, and to pass each between programs takes milliseconds.
     """
     leaves, structure = jax.tree.flatten(tree)
     groups: dict[str, list[int]] = {}

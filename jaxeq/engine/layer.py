@@ -9,6 +9,7 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxeq.engine.readout import read_out
 from jaxeq.equilibrium import Result, Status
@@ -28,6 +29,9 @@ from jaxeq.solvers.problem import Layout, Method, Point, Problem, Settings, Solu
 from jaxeq.solvers.widths import block_width
 
 Start = Point | Anchors | None
+
+SOLUTION = "jaxeq_solution"
+"""What `jax.checkpoint` must save, so that a backward pass need not solve again."""
 
 _MISSING = 2  # A route is missing once the set's best cost this many tolerances more than the shortest.
 
@@ -58,7 +62,8 @@ def solve_lanes(
     anchors, start = (start, None) if isinstance(start, Anchors) else (None, start)
     start = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(a), len(valid))), start)
     laned = jax.lax.stop_gradient((game.horizon.by_period(p), smoothing, start, valid))
-    point, evidence, enforced = across_lanes(find, width)((method, game, settings, anchors), laned)
+    found = across_lanes(find, width)((method, game, settings, anchors), laned)
+    point, evidence, enforced = jax.tree.map(lambda a: checkpoint_name(a, SOLUTION), found)
     x = differentiable(game, p, smoothing, point, evidence["converged"], enforced)
     return read_out(game, to_blocks(game, x), p, _state=point._replace(x=x), **evidence)
 
