@@ -19,7 +19,8 @@ from tests import public_data
 
 PEER_SCRIPT = """
 import sys
-sys.modules["jax"] = None  # CVXPY would import it, and so start more slowly than for its own users.
+# CVXPY would import these, and so start more slowly than for its own users.
+sys.modules.update(jax=None, moreau=None, torch=None)
 import jaxeq
 from tests.reference import convex
 print(convex.solve(jaxeq.load("ieee33-4"), tolerance=1e-8).prices.tolist())

@@ -13,8 +13,8 @@ from jaxeq.solvers.problem import REGULARISATION, RUNNING, Problem, Settings, re
 
 COLD_BARRIER = 0.1
 _SIDES = np.array([1.0, -1.0])[:, None, None]  # the lower bounds, then the upper
-_CONGESTED, _SUSPECT, _DIVERGED = 30.0, 300.0, 1e12  # sizes of x
-_CYCLING, _PATIENCE = 4, 25  # steps without progress
+_SUSPECT, _DIVERGED = 300.0, 1e12  # sizes of x
+_PATIENCE = 25  # steps without progress
 _TO_BOUNDARY = 0.995
 
 
@@ -52,18 +52,21 @@ class InteriorPoint:
         violation += self.simplices.gap(now.point)
         improved = violation < 0.9 * now.best
         idle = jnp.where(improved, 0, now.idle + 1)
-        # In a jam or far from feasible the steps are short, and multipliers take long to grow into a proof.
+        # Far from feasible the steps are short, and the multipliers take long to grow into a proof.
         size = jnp.max(jnp.abs(x), axis=0)
-        patience = jnp.where(
-            size > (_SUSPECT if self.simplices.rows else _CONGESTED), 4 * _PATIENCE, _PATIENCE
-        )
+        stalled = idle >= jnp.where((size > _SUSPECT) | now.cautious, 4 * _PATIENCE, _PATIENCE)
+        again, spent = stalled & self._may_be_circling(now), now.steps >= self.settings.max_steps
         outcomes = {
             Status.CONVERGED: (error <= self.settings.tolerance) | (violation < self.rough),
             Status.INFEASIBLE: self.problem.refuted(x),
-            Status.ITERATION_LIMIT: now.steps >= self.settings.max_steps,
-            Status.STALLED: (idle >= patience) | (size > _DIVERGED),
+            Status.ITERATION_LIMIT: spent & ~now.cautious,
+            Status.STALLED: (stalled & ~again) | spent | (size > _DIVERGED),
         }
-        return now.judged(outcomes)._replace(best=jnp.where(improved, violation, now.best), idle=idle)
+        return now.judged(outcomes)._replace(
+            best=jnp.where(improved | again, violation, now.best),
+            idle=idle * ~again,
+            cautious=now.cautious | again,
+        )
 
     def predictor(self, now: Iterate) -> tuple[Array, Equations]:
         """D, and the predictor's right-hand side and target, which is no barrier at all."""
@@ -88,9 +91,7 @@ class InteriorPoint:
             (reached / jnp.maximum(mu, 1e-300)) ** 3, 1e-4, jnp.where(self._is_crowded(now), 0.5, 1.0)
         )
         barrier = jnp.maximum(barrier, jnp.minimum(0.1 * mu, 0.01 * infeasibility))
-        trust = jnp.where(self._is_crowded(now), length**0.25, length)
-        if not self.simplices.rows:  # On steep delays the second-order term can drive the steps in a circle.
-            trust *= (now.idle < _CYCLING)[None, None]
+        trust = jnp.where(self._is_crowded(now), length**0.25, length) * ~now.cautious[None, None]
         target = self.floor + barrier[None, None] - trust * d_slack * d_multiplier
         return self._equations(now, target)
 
@@ -113,6 +114,14 @@ class InteriorPoint:
         if self.problem.layout.periods > 1 or self.simplices.logit:
             return True
         return False if self.simplices.rows else now.age >= _PATIENCE
+
+    def _may_be_circling(self, now: Iterate) -> Array:
+        """On steep delays the second-order term can drive the steps in a circle.
+
+        A large network and the AC equations have other starts to fall back on.
+        """
+        real = jnp.any(self.problem.cones & jnp.isinf(self.problem.lower), axis=0)
+        return ~now.cautious & ~real & (not self.simplices.rows)
 
     def _centre(self, now: Iterate) -> Iterate:
         """The slacks and multipliers nearest to the start whose products all equal the barrier."""

@@ -21,13 +21,22 @@ class Iterate(NamedTuple):
     age: Array  # steps under the present rule, the same in all lanes
     best: Array  # the least violation so far
     idle: Array  # steps since it last fell by a tenth
+    cautious: Array  # whether the steps have stalled once, and go on without their second-order term
 
     @classmethod
     def at(cls, x: Array, status: Array = RUNNING, steps: Scalar = 0) -> "Iterate":
         """Before the first step."""
         sides, count = jnp.zeros((2, *x.shape)), jnp.zeros(x.shape[-1], np.int32)
         return cls(
-            Point(x, x), sides, sides, status + count, steps + count, jnp.int32(0), count + np.inf, count
+            Point(x, x),
+            sides,
+            sides,
+            status + count,
+            steps + count,
+            jnp.int32(0),
+            count + np.inf,
+            count,
+            count > 0,
         )
 
     def judged(self, outcomes: dict[Status, Array]) -> "Iterate":
