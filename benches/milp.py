@@ -35,7 +35,7 @@ def main():
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", JaxeqWarning)
     cases = {name: load(name) for name in PAPER}
-    exact = {name: exact.solve(case, tolerance=1e-5) for name, case in cases.items()}
+    references = {name: exact.solve(case, tolerance=1e-5) for name, case in cases.items()}
     if not all(result.converged for result in exact.values()):
         raise SystemExit("A reference solve did not converge.")
 
@@ -45,7 +45,7 @@ def main():
     print("|---|---|---|---|--:|--:|--:|--:|--:|")
     for name, method, options, paper in runs(arguments.time_limit, arguments.kkt_limit):
         result = exact.solve(cases[name], method, **options)
-        details, error = result.details, np.abs(result.prices - exact[name].prices).max()
+        details, error = result.details, np.abs(result.prices - references[name].prices).max()
         cells = [
             name,
             f"`{method}`",

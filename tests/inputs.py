@@ -74,7 +74,7 @@ def slope_errors(case, solve, seed=0):
 
     An error is relative to the largest quotient plus a thousandth of the field's size. A pair at a kink,
     where the two one-sided quotients differ, is left out. A slight kink can hide within the first step, so
-    an input with an error above 1e-4 is tried again with the second.
+    an input with an error above 1e-4 is tried again with the second, which is noisier. The smaller stands.
     """
     base, rng, errors = inputs(case), np.random.default_rng(seed), {}
     for name, value in base.items():
@@ -83,10 +83,10 @@ def slope_errors(case, solve, seed=0):
             direction = rng.uniform(0, 0.1, value.shape)
         if name == "class_share":
             direction -= value * _by_fuel(case, direction)
-        for step in STEPS:
-            found = _errors_along(solve, base, name, direction, step)
-            if max(found.values(), default=0.0) <= 1e-4:
-                break
+        found = _errors_along(solve, base, name, direction, STEPS[0])
+        if max(found.values(), default=0.0) > 1e-4:
+            again = _errors_along(solve, base, name, direction, STEPS[1])
+            found = {field: min(found[field], again[field]) for field in found.keys() & again}
         errors |= {(name, field): error for field, error in found.items()}
     return errors
 
