@@ -36,7 +36,7 @@ def main():
     warnings.simplefilter("ignore", JaxeqWarning)
     cases = {name: load(name) for name in PAPER}
     references = {name: exact.solve(case, tolerance=1e-5) for name, case in cases.items()}
-    if not all(result.converged for result in exact.values()):
+    if not all(result.converged for result in references.values()):
         raise SystemExit("A reference solve did not converge.")
 
     print(
