@@ -35,9 +35,8 @@ __all__ = ["Layer"]
 Key = tuple[str, ...]  # (override,) or ("profiles", column)
 Arrays = tuple[Any, ...]
 
-_KEEP = jax.checkpoint_policies.save_only_these_names(
-    SOLUTION
-)  # The rest is quicker to compute than to pass.
+# All but the solution is quicker to compute again than to pass.
+_KEEP = jax.checkpoint_policies.save_only_these_names(SOLUTION)
 _MAX_GROWTH = 3  # times that one call adds routes
 _PADDING = 4  # A batch is padded to at most this many times its size, to spare compiling another.
 

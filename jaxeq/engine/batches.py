@@ -55,19 +55,16 @@ def solve_batches(
         sample = np.sort(np.random.default_rng(0).permutation(scenarios.count)[: _room(model) - 1])
         model, waiting[sample] = sweep.anchor(model, sample), False
     for _ in range(_MAX_GROWTH):
-        missing, known = (
-            np.flatnonzero(~waiting & (sweep.status == Status.ROUTES_MISSING)),
-            model.routing.routes,
-        )
+        missing = np.flatnonzero(~waiting & (sweep.status == Status.ROUTES_MISSING))
         if len(missing):
-            model, waiting[missing] = sweep.widen(model, missing[:: -(-len(missing) // _EXAMPLES)]), True
-        if not waiting.any():
+            known = len(model.routing.routes)
+            model = sweep.widen(model, missing[:: -(-len(missing) // _EXAMPLES)])
+            if len(model.routing.routes) == known:  # No route was lacking: the steps were lost.
+                sweep.solve(replace(model, start=None, anchors=None), missing)
+            else:
+                waiting[missing] = True
+        elif not waiting.any():
             break
-        if len(missing) and len(model.routing.routes) == len(
-            known
-        ):  # No route was lacking: the steps were lost.
-            sweep.solve(replace(model, start=None, anchors=None), missing)
-            waiting[missing] = False
         sweep.solve(model, np.flatnonzero(waiting))
         waiting[:] = False
     return sweep.result, model

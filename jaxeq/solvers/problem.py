@@ -177,6 +177,11 @@ class Problem(Generic[X, P]):
         return self.layout.marks(self.game.cones())
 
     @property
+    def enforced_cones(self) -> Array:
+        """[variables, lanes] Those of `cones` that `enforcing` has made equations."""
+        return self.cones & jnp.isinf(self.lower)
+
+    @property
     def lanes(self) -> int:
         """The number of scenarios."""
         return self.lower.shape[-1]

@@ -120,7 +120,7 @@ class InteriorPoint:
 
         A large network and the AC equations have other starts to fall back on.
         """
-        real = jnp.any(self.problem.cones & jnp.isinf(self.problem.lower), axis=0)
+        real = jnp.any(self.problem.enforced_cones, axis=0)
         return ~now.cautious & ~real & (not self.simplices.rows)
 
     def _centre(self, now: Iterate) -> Iterate:

@@ -53,7 +53,7 @@ def _direction(problem: Problem, rule: Rule, now: Iterate) -> tuple[Equations, A
     """Factor once, and solve for the predictor and any corrector. A loop, so that it compiles once."""
     diagonal, equations = rule.predictor(now)
     # A negative multiplier makes its cone concave. With that curvature mirrored, steps lead to no saddle.
-    convex = jnp.where(problem.cones & jnp.isinf(problem.lower), jnp.abs(now.point.x), now.point.x)
+    convex = jnp.where(problem.enforced_cones, jnp.abs(now.point.x), now.point.x)
     solve, running = problem.factor(convex, diagonal), now.status == RUNNING
 
     def solve_next(last: _Direction) -> _Direction:
