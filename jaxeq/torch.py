@@ -4,7 +4,6 @@ JAX solves and differentiates in 64-bit floats, which are enabled for each call 
 the host's memory.
 """
 
-import math
 import warnings
 from collections import namedtuple
 from collections.abc import Callable, Sequence
@@ -12,13 +11,12 @@ from functools import cache, reduce
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxeq.api.jobs import CaseLike, as_case
-from jaxeq.api.model import Model, prepare_case
+from jaxeq.api.model import Model, count_routes, prepare_case
+from jaxeq.api.pullbacks import Arrays, BatchSolver, Key, as_arguments
 from jaxeq.checks import suggest
-from jaxeq.engine.layer import SOLUTION
 from jaxeq.equilibrium import Status
 from jaxeq.errors import InputError, JaxeqWarning
 from jaxeq.games.parameters import as_floats, check_names
@@ -32,13 +30,7 @@ except ModuleNotFoundError as error:
 
 __all__ = ["Layer"]
 
-Key = tuple[str, ...]  # (override,) or ("profiles", column)
-Arrays = tuple[Any, ...]
-
-# All but the solution is quicker to compute again than to pass.
-_KEEP = jax.checkpoint_policies.save_only_these_names(SOLUTION)
 _MAX_GROWTH = 3  # times that one call adds routes
-_PADDING = 4  # A batch is padded to at most this many times its size, to spare compiling another.
 
 
 class Layer(torch.nn.Module):
@@ -70,7 +62,7 @@ class Layer(torch.nn.Module):
             raise InputError(
                 f"A result of {self.model.case.name} has no field `{name}`. {suggest(name, known)}"
             )
-        self._solvers: dict[tuple[tuple[Key, ...], bool], _Solver] = {}
+        self._solvers: dict[tuple[tuple[Key, ...], bool], BatchSolver] = {}
 
     def extra_repr(self) -> str:
         return f"{self.model.case.name!r}, fields={self.fields}"
@@ -117,58 +109,15 @@ class Layer(torch.nn.Module):
         """The outputs and any pullback. A compiled solve cannot add routes, so the layer does."""
         for attempt in range(1 + _MAX_GROWTH):
             if (keys, wanted) not in self._solvers:
-                self._solvers[keys, wanted] = _Solver(self.model, self.fields, self.options, keys, wanted)
+                self._solvers[keys, wanted] = BatchSolver(self.model, self.fields, self.options, keys, wanted)
             outputs, status, pullback = self._solvers[keys, wanted](inputs)
             if attempt == _MAX_GROWTH or not (missing := status == Status.ROUTES_MISSING).any():
                 break
-            self.model = self.model.cover(**_by_name(keys, [values[missing] for values in inputs]))
-            self._solvers = {}
+            wider = self.model.cover(**as_arguments(keys, [values[missing] for values in inputs]))
+            if count_routes(wider) == count_routes(self.model):
+                break
+            self.model, self._solvers = wider, {}
         return (*outputs, status == Status.CONVERGED), pullback
-
-
-class _Solver:
-    """The compiled solve of one set of inputs, and its pullback if that is `wanted`."""
-
-    def __init__(
-        self, model: Model, fields: Sequence[str], options: dict[str, Any], keys: Sequence[Key], wanted: bool
-    ) -> None:
-        unpack: dict[int, Callable[[Any], Any]] = {}  # by the size of the batch
-
-        def one(*values: Any) -> tuple[Arrays, Any]:
-            result = model.solve(**options | _by_name(keys, values))
-            found = (getattr(result, name) for name in fields)
-            masked = (jnp.where(result.converged, f, 0.0) if f.dtype.kind == "f" else f for f in found)
-            return tuple(masked), result.status
-
-        def forward(inputs: Arrays) -> Any:
-            if wanted:
-                outputs, pullback, status = jax.vjp(
-                    jax.checkpoint(jax.vmap(one), policy=_KEEP, prevent_cse=False), *inputs, has_aux=True
-                )
-                packed, unpack[len(status)] = _pack(pullback)
-                return outputs, packed, status
-            outputs, status = jax.vmap(one)(*inputs)
-            return outputs, None, status
-
-        def backward(packed: Any, cotangents: Arrays) -> Arrays:
-            none, pullback = jax.dtypes.float0, unpack[len(cotangents[0])](packed)
-            return pullback(tuple(c if c.dtype.kind == "f" else np.zeros(c.shape, none) for c in cotangents))
-
-        self.forward, self.backward, self.sizes = jax.jit(forward), jax.jit(backward), set[int]()
-
-    def __call__(self, inputs: Arrays) -> tuple[Arrays, np.ndarray, Callable[[Arrays], Arrays]]:
-        count = len(inputs[0])
-        size = min((size for size in self.sizes if count <= size <= _PADDING * count), default=count)
-        self.sizes.add(size)
-
-        def padded(arrays: Arrays) -> Arrays:
-            return arrays if size == count else tuple(a[np.arange(size) % count] for a in arrays)
-
-        def cut(arrays: Arrays) -> Arrays:
-            return tuple(np.array(a)[:count] for a in arrays)
-
-        outputs, pullback, status = self.forward(padded(inputs))
-        return cut(outputs), cut((status,))[0], lambda given: cut(self.backward(pullback, padded(given)))
 
 
 class _Equilibria(torch.autograd.Function):
@@ -176,8 +125,8 @@ class _Equilibria(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, solve: Callable[[Arrays], tuple[Arrays, Any]], *inputs: Any) -> Arrays:
-        with jax.enable_x64(True):  # JAX may keep an array that it is given, and PyTorch may write to it.
-            arrays, context.pullback = solve(tuple(tensor.detach().numpy().copy() for tensor in inputs))
+        with jax.enable_x64(True):
+            arrays, context.pullback = solve(tuple(tensor.detach().numpy() for tensor in inputs))
         outputs = tuple(map(torch.from_numpy, arrays))
         context.mark_non_differentiable(*(out for out in outputs if not out.is_floating_point()))
         return outputs
@@ -198,32 +147,6 @@ class _Equilibria(torch.autograd.Function):
         return None, *map(torch.from_numpy, slopes)
 
 
-def _pack(tree: Any) -> tuple[dict[str, Any], Callable[[Any], Any]]:
-    """A traced tree as one vector for each type, and how to restore it. Constants stay in the latter.
-
-    A pullback holds the model's many arrays, and to pass each between programs takes milliseconds.
-    """
-    leaves, structure = jax.tree.flatten(tree)
-    groups: dict[str, list[int]] = {}
-    for k, leaf in enumerate(leaves):
-        if isinstance(leaf, jax.core.Tracer):
-            groups.setdefault(str(leaf.dtype), []).append(k)
-    shapes = [np.shape(leaf) for leaf in leaves]
-    constants = [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
-
-    def unpack(packed: dict[str, Any]) -> Any:
-        restored = list(constants)
-        for kind, members in groups.items():
-            ends = np.cumsum([math.prod(shapes[k]) for k in members])
-            for k, part in zip(members, jnp.split(packed[kind], ends[:-1]), strict=True):
-                restored[k] = part.reshape(shapes[k])
-        return jax.tree.unflatten(structure, restored)
-
-    return {
-        kind: jnp.concatenate([leaves[k].ravel() for k in members]) for kind, members in groups.items()
-    }, unpack
-
-
 def _broadcast(given: dict[Key, tuple[Any, tuple[int, ...]]]) -> tuple[list[Any], bool]:
     """Each value as [batch, *its shape in one scenario], and whether any had a batch axis."""
     tensors, lengths = [], {}
@@ -240,13 +163,6 @@ def _broadcast(given: dict[Key, tuple[Any, tuple[int, ...]]]) -> tuple[list[Any]
         raise InputError(f"The inputs need one size of batch, of at least 1, but {listed}.")
     count = next(iter(lengths.values()), 1)
     return [tensor.expand(count, *shape) for tensor, shape in tensors], bool(lengths)
-
-
-def _by_name(keys: Sequence[Key], values: Sequence[Any]) -> dict[str, Any]:
-    """The arguments of `Model.solve`."""
-    pairs = list(zip(keys, values, strict=True))
-    profiles = {key[1]: value for key, value in pairs if len(key) > 1}
-    return {key[0]: value for key, value in pairs} | ({"profiles": profiles} if profiles else {})
 
 
 def _finite(arrays: Arrays) -> np.ndarray:

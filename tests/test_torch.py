@@ -59,6 +59,18 @@ def test_a_failed_scenario_poisons_nothing(layer):
     assert shared.abs().max() > 1e-3
 
 
+@pytest.mark.long
+def test_a_batch_that_cores_share_keeps_its_order(layer, model, monkeypatch):
+    monkeypatch.setattr("jaxeq.api.pullbacks.cores", lambda: 3)
+    charges = np.random.default_rng(0).uniform(16, 24, 151)
+    with jax.enable_x64(False):
+        output, by_charge, _ = gradients(layer, charges)
+    expected = model.sweep(wrt="charge_kwh", charge_kwh=charges)
+    np.testing.assert_allclose(output.prices.detach(), expected.prices, atol=1e-7)
+    slopes = expected.details["d_prices_d_charge_kwh"] / expected.prices
+    np.testing.assert_allclose(by_charge, slopes.sum(1), rtol=1e-4, atol=1e-8)
+
+
 def test_one_scenario_has_no_batch_axis_and_a_layer_can_be_copied(layer, model):
     kwh, renewable = inputs(20.0)
     np.testing.assert_allclose(

@@ -54,7 +54,7 @@ class Model:
     _prepared: Prepared
 
     def __repr__(self) -> str:
-        return f"Model({self.case.name!r}, {len(self._prepared.routing.routes):,} routes)"
+        return f"Model({self.case.name!r}, {count_routes(self):,} routes)"
 
     def solve(
         self,
@@ -210,6 +210,11 @@ class Model:
         else:
             raise InputError(f"`smoothing` needs the method newton, not {name}.")
         return lambda p, safe: solve_one(method, game, p, safe, start, settings, smoothing)
+
+
+def count_routes(model: Model) -> int:
+    """The size of a model's route set."""
+    return len(model._prepared.routing.routes)
 
 
 def _state_of(result: Result, game: Any) -> Point | None:
