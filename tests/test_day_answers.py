@@ -9,7 +9,7 @@ import pytest
 import jaxeq
 from tests import public_data
 from tests.checks import close, on_the_cone, quietly
-from tests.exact.small import small_classes, with_member
+from tests.exact.small import small_case, small_classes, with_member, with_prosumer
 from tests.inputs import inputs, scenarios, slope_errors, with_slopes
 from tests.reference import days
 from tests.reference.random_days import random_classes, random_day
@@ -175,3 +175,36 @@ def test_interior_point_steps_do_not_circle_in_a_jam():
     overrides, first = jax.tree.map(lambda values: values[0], (drawn, swept))
     assert swept.converged.all()
     assert jaxeq.certify(case, first, milp=False, **overrides).reasons == ()
+
+
+@pytest.mark.long
+def test_infeasibility_is_proved_where_classes_and_time_weights_share_full_stations():
+    case = random_classes(1)
+    drawn = jax.tree.map(lambda values: values[89:90], scenarios(case, 200, np.random.default_rng([20, 6])))
+    assert jaxeq.prepare(case).sweep(**drawn).status == jaxeq.Status.INFEASIBLE
+    assert jaxeq.explain_infeasibility(case.with_overrides(**jax.tree.map(lambda values: values[0], drawn)))
+
+
+@pytest.mark.long
+def test_a_feasible_case_without_an_equilibrium_stalls_and_says_why():
+    """B must sell 0.6 MW at South, which takes 20 EVs. A price that draws one van there draws all 25 cars."""
+    classes = [
+        jaxeq.DriverClass(name="vans", electric=True, share=0.5, charge_kwh=40.0, value_of_time=60.0),
+        jaxeq.DriverClass(name="cars", electric=True, share=0.5, charge_kwh=10.0, value_of_time=6.0),
+    ]
+    case = with_member(small_case(classes=classes), "stations", 1, capacity=20.0, service_min=40.0)
+    case = with_prosumer(case, 1, renewable_mw=0.7, max_sell_mw=0.0)
+    assert not jaxeq.explain_infeasibility(case)
+    with pytest.raises(jaxeq.SolveError, match=r"(?s)stalled.*no equilibrium may exist"):
+        jaxeq.solve(case)
+    swept = jaxeq.prepare(case).sweep(station_capacity=[[100.0, 20.0], [100.0, 40.0]])
+    assert swept.status.tolist() == [jaxeq.Status.STALLED, jaxeq.Status.CONVERGED]
+
+
+@pytest.mark.long
+def test_a_scenario_that_no_route_can_mend_is_given_up():
+    case = random_classes(22)
+    drawn = jax.tree.map(lambda values: values[41:42], scenarios(case, 200, np.random.default_rng([20, 90])))
+    swept = jaxeq.prepare(case).sweep(**drawn)
+    assert swept.status == jaxeq.Status.STALLED
+    assert swept.iterations < 500

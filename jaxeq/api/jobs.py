@@ -22,6 +22,11 @@ _NOT_TAKEN = {
     "best-response": ("periods", "batteries", "generators", "classes"),
     "projected-gradient": ("periods", "classes"),
 }
+_ENDLESS_MIN = 1e6
+_SORTED = (
+    "A queue grows without bound. It admits EVs by their value of time, and not those that the feeder needs "
+    "there, so no equilibrium may exist. Raise that station's capacity, or give the EVs one value of time."
+)
 
 
 def as_case(case: CaseLike, options: dict[str, Any] | None = None) -> Case:
@@ -97,11 +102,20 @@ def deliver(subject: Case | Roads, result: R, method: str, throw: bool) -> R:
         reasons = explain_infeasibility(subject, result.charging_mw if alone else None)
         if reasons:
             status, result = Status.INFEASIBLE, replace(result, status=np.int32(Status.INFEASIBLE))
+    if status == Status.STALLED and isinstance(result, Equilibrium) and _queues_sort_evs(subject, result):
+        reasons = [_SORTED]
     if throw:
         raise SolveError(
             "\n".join([_failure(result, status, method), *(f"- {reason}" for reason in reasons)]), result
         )
     return result
+
+
+def _queues_sort_evs(case: Case | Roads, result: Equilibrium) -> bool:
+    """Whether a queue has grown without bound, among EVs that may weigh it unequally."""
+    if isinstance(case, Roads) or np.max(result.queue_min, initial=0.0) < _ENDLESS_MIN:
+        return False
+    return bool(case.preferences) or any(given.electric and given.value_of_time for given in case.classes)
 
 
 def _warn_of_waste(case: Case, both_mw: np.ndarray) -> None:

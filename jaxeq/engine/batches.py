@@ -50,19 +50,21 @@ def solve_batches(
     Given `fields`, any others but those of `ALWAYS` and `details` may be missing or incomplete.
     """
     sweep = (_DeviceSweep if on_accelerator() else _Sweep)(scenarios, wrt, settings, fields)
-    waiting = np.ones(scenarios.count, bool)
+    waiting, from_cold = np.ones(scenarios.count, bool), np.zeros(scenarios.count, bool)
     if model.start is not None and has_path(model.game):
         sample = np.sort(np.random.default_rng(0).permutation(scenarios.count)[: _room(model) - 1])
         model, waiting[sample] = sweep.anchor(model, sample), False
     for _ in range(_MAX_GROWTH):
         missing = np.flatnonzero(~waiting & (sweep.status == Status.ROUTES_MISSING))
         if len(missing):
-            known = len(model.routing.routes)
-            model = sweep.widen(model, missing[:: -(-len(missing) // _EXAMPLES)])
-            if len(model.routing.routes) == known:  # No route was lacking: the steps were lost.
-                sweep.solve(replace(model, start=None, anchors=None), missing)
-            else:
-                waiting[missing] = True
+            known, examples = len(model.routing.routes), missing[:: -(-len(missing) // _EXAMPLES)]
+            model = sweep.widen(model, examples)
+            if len(model.routing.routes) > known:
+                waiting[missing], from_cold[missing] = True, False
+            else:  # No route was lacking: the steps were lost.
+                sweep.give_up(examples[from_cold[examples]])
+                sweep.solve(replace(model, start=None, anchors=None), missing[~from_cold[missing]])
+                from_cold[missing] = True
         elif not waiting.any():
             break
         sweep.solve(model, np.flatnonzero(waiting))
@@ -122,6 +124,10 @@ class _Sweep:
         self._pass(model, PATH_METHOD, model.anchors, rows, queue_width(variables, periods, alone=True), keep)
         stalled = rows[((self.status == Status.STALLED) | wants_real_flows(model.game, self.result))[rows]]
         return self._pass(model, NEWTON_METHOD, None, stalled, turn_width(variables, 0, periods), keep)
+
+    def give_up(self, rows: np.ndarray) -> None:
+        """Mark these scenarios as stalled."""
+        self.status[rows] = self.result.status[rows] = Status.STALLED
 
     def widen(self, model: Prepared, rows: np.ndarray) -> Prepared:
         """The model with the shortest routes at these scenarios' costs."""

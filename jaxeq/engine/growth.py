@@ -188,6 +188,8 @@ def solve_growing(
             routing, game, result = go_on_to_real_flows(grown, p, settings, progress)
     else:
         routing, game, result = _regrow(routing, game, p, method, settings, progress)
+    if result.status == Status.ROUTES_MISSING:  # The rounds have added all that they could find.
+        result = replace(result, status=np.array(Status.STALLED, np.int32))
     drivers, roads, _ = game.drivers(to_blocks(game, result._state.x[:, None]), p)
     return replace(result, routes=routing.in_use(drivers.share, roads), _state=None)
 

@@ -39,7 +39,7 @@ class ProjectedGradient:
 
         def play(state: tuple[RoadVariables, Array], _: Array) -> Round:
             last, length = state
-            queue = jnp.maximum(last.station_cost - traffic.station_delay_cost(last.station_flow, p.roads), 0)
+            queue = traffic.queue(last, p.roads)
             share, fell = _descend(traffic, last.share, queue, p, length)
             share = choose(fell, share, last.share)
             flow = traffic.flows(share, p.roads)[1]

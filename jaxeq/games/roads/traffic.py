@@ -68,6 +68,10 @@ class Traffic:
         """[stations, lanes] $ of time at each station, short of queueing."""
         return p.value_of_time[None] / 60 * self.stations.time(station_flow, p.station_capacity)
 
+    def queue(self, x: RoadVariables, p: RoadParameters) -> Array:
+        """[stations, lanes] $ of time beyond that, which rations a full station."""
+        return jnp.maximum(x.station_cost - self.station_delay_cost(x.station_flow, p), 0)
+
     def costs(self, link_flows: Array, station_cost: Array, p: RoadParameters, prices: Array) -> Costs:
         """The terms of (8) and (9), at the suppliers' prices."""
         minutes = self.links.time(link_flows, p.link_capacity) + self.fixed_min

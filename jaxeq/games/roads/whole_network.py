@@ -102,21 +102,24 @@ class WholeNetwork:
         """[lanes] A lower bound on Σ prices · loads over all flows within the stations' capacities.
 
         For any surcharges κ ≥ 0 it is at least Σ demand · min (price + κ) − Σ κ · capacity. Two are tried:
-        the queues of the iterate, and whatever lifts each station to the cheapest one that is not full.
+        the queues of the iterate, and `levelling`.
         """
         if not self.has_evs:
             return jnp.zeros_like(p.ev_share)
         price = pick(prices, traffic.supplier) * p.charge_kwh[None]
-        queue = jnp.maximum(x.station_cost - traffic.station_delay_cost(x.station_flow, p), 0)
-        level = jnp.min(
-            jnp.where(x.station_flow < 0.99 * p.station_capacity, price, jnp.max(price + queue, 0)[None]), 0
-        )
-        surcharge = jnp.stack([queue, jnp.maximum(level[None] - price, 0)], axis=1)
+        surcharge = jnp.stack([traffic.queue(x, p), levelling(traffic, x, p, price)], axis=1)
         cheapest = jnp.min(
             jnp.where(self.reach[:, :, None, None], (price[:, None] + surcharge)[None], np.inf), axis=1
         )
         paid = traffic.fuel_scales(p)[1][None] * jnp.sum(self.reach_trips[:, :, None] * cheapest, 0)
         return jnp.max(paid - jnp.sum(surcharge * p.station_capacity[:, None], 0), 0) / 1e3
+
+
+def levelling(traffic: Traffic, x: RoadVariables, p: RoadParameters, bill: Array) -> Array:
+    """[stations, lanes] The surcharge that lifts each station's bill to the least of one that is not full."""
+    dearest = jnp.max(bill + traffic.queue(x, p), 0)
+    level = jnp.min(jnp.where(x.station_flow < 0.99 * p.station_capacity, bill, dearest[None]), 0)
+    return jnp.maximum(level[None] - bill, 0)
 
 
 def bellman_ford(

@@ -1,5 +1,6 @@
 """Drivers in classes against the whole network: the gap, and their part in a proof of infeasibility."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jaxeq.games.roads.classes.fleet import Fleet
 from jaxeq.games.roads.classes.population import Population
 from jaxeq.games.roads.graph import Costs, Gates
 from jaxeq.games.roads.traffic import RoadVariables
-from jaxeq.games.roads.whole_network import Gaps, bellman_ford, incoming_links, relative_excess
+from jaxeq.games.roads.whole_network import Gaps, bellman_ford, incoming_links, levelling, relative_excess
 from jaxeq.numerics.arrays import Array, pick, pytree, static
 from jaxeq.numerics.sparse import sum_into
 
@@ -91,12 +92,12 @@ class FleetNetwork:
         return Gaps(wardrop=relative_excess(total, jnp.sum(fleet.demand(p) * least, 0)), missing=missing)
 
     def least_payment(self, fleet: Fleet, x: RoadVariables, p: RoadParameters, prices: Array) -> Array:
-        """[lanes] As `WholeNetwork.least_payment`, for a day's sum. The surcharges are the queues."""
-        kwh = pick(fleet.classes.terms(p).charge_kwh, fleet.choices.kind)
-        queue = jnp.maximum(x.station_cost - fleet.station_delay_cost(x.station_flow, p), 0)
+        """[lanes] As `WholeNetwork.least_payment`, for a day's sum, with each class's two surcharges."""
+        by_class, price = fleet.classes.terms(p).charge_kwh, pick(prices, fleet.supplier)
+        kwh = pick(by_class, fleet.choices.kind)
 
         def bound(surcharge: Array) -> Array:
-            bills = kwh[:, None] * pick(prices, fleet.supplier)[None] + surcharge[None]
+            bills = kwh[:, None] * price[None] + surcharge[None]
             cheapest = jnp.min(
                 jnp.where(self.allowed, jnp.pad(bills, ((0, 0), (0, 1), (0, 0))), np.inf), axis=1
             )
@@ -104,11 +105,9 @@ class FleetNetwork:
             return jnp.sum(fleet.demand(p) * cheapest, 0) - jnp.sum(surcharge * p.station_capacity, 0)
 
         # Classes that weigh time differently feel a queue as different sums of money.
-        weights = pick(
-            _weights(fleet, p),
-            np.arange(len(fleet.classes.electric)) * len(kwh) // len(fleet.classes.electric),
-        )
-        bounds = jax.vmap(bound)(weights[:, None] * queue[None])
+        queues = _weights(fleet, p)[:: len(kwh) // len(by_class), None] * fleet.queue(x, p)[None]
+        lifts = jax.vmap(partial(levelling, fleet, x, p))(by_class[:, None] * price[None])
+        bounds = jax.vmap(bound)(jnp.concatenate([queues, lifts]))
         return jnp.max(fleet.horizon.spread(fleet.horizon.total(bounds)), 0) / fleet.horizon.periods / 1e3
 
     def _in_window(self, fleet: Fleet, costs: Array, each_period: Any) -> Array:
