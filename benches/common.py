@@ -18,10 +18,11 @@ from typing import Any, NamedTuple
 import jax
 
 import jaxeq
+from jaxeq.native.library import cores
 from tests.public_data import Missing
 
 ROOT = Path(__file__).resolve().parents[1]
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+CORES = cores()
 
 
 class Timing(NamedTuple):

@@ -34,7 +34,9 @@ def compare(draw, slopes, seed):
     case = on_the_cone(draw(seed))
     try:
         result = jaxeq.solve(case, throw=False)
-    except jaxeq.InputError:  # A class may reach no station, which is refused before any solve.
+    except jaxeq.InputError as error:  # A class that reaches no station is refused before any solve.
+        if "have no station for the class" not in str(error):
+            raise
         return ("infeasible", days.solve(case).status), {}
     reference = days.solve(case)
     outcome, errors = (word(result.status), reference.status), {}

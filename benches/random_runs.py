@@ -6,13 +6,10 @@ import traceback
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-import jax
-
 from benches import common
+from jaxeq.numerics.compiling import options_at
 
-QUICK_TO_COMPILE = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * (
-    jax.__version_info__[:2] == (0, 10)
-)
+QUICK_TO_COMPILE = " ".join(f"--{name}={value}".lower() for name, value in options_at(0).items())
 
 
 def each_seed(check, seeds, workers):

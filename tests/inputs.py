@@ -86,7 +86,7 @@ def slope_errors(case, solve, seed=0):
         found = _errors_along(solve, base, name, direction, STEPS[0])
         if max(found.values(), default=0.0) > 1e-4:
             again = _errors_along(solve, base, name, direction, STEPS[1])
-            found = {field: min(found[field], again[field]) for field in found.keys() & again}
+            found = {field: min(error, again.get(field, error)) for field, error in found.items()}
         errors |= {(name, field): error for field, error in found.items()}
     return errors
 

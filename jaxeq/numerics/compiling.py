@@ -25,17 +25,17 @@ def host_jit(function: Callable[..., Any], optimise: bool = True) -> Any:
     Code that runs only a few times on small arrays is best left unoptimised. Tracing is then much of its
     cost, so the trace is stored.
     """
-    jit = partial(jax.jit, compiler_options=_options(1 if optimise else 0))
+    jit = partial(jax.jit, compiler_options=options_at(1 if optimise else 0))
     return jit(function) if optimise else traces.stored(function, jit)
 
 
 def block_jit(function: Callable[..., Any]) -> Any:
     """`jax.jit` for a block of scenarios. Each core has its own block, and so splits no loop with another."""
     options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
-    return jax.jit(function, compiler_options=options | _options(1))
+    return jax.jit(function, compiler_options=options | options_at(1))
 
 
-def _options(level: int) -> dict[str, Any]:
+def options_at(level: int) -> dict[str, Any]:
     """A level above 1 gains nothing here. In JAX 0.10 the older CPU code generator takes half the time."""
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
     return {"xla_backend_optimization_level": level} | older

@@ -29,7 +29,7 @@ def read(write):
     "text",
     [
         FRAME.to_csv(),
-        FRAME.to_csv(lineterminator=",\n"),
+        FRAME.to_csv(lineterminator="\n").replace("\n", ",\n"),
         FRAME[[3, 1, 2]].to_csv(index_label="origin", sep=";", decimal=","),
         FRAME.to_csv(index_label=False, sep=" "),
         "Trips in the peak hour\n\n0,1,2,3,Total\n1,9,1.5,,10.5\n2,-,0,2,2\n3,3,,,3\nTotal,12,1.5,2,15.5\n",
