@@ -19,7 +19,7 @@ MARGIN = 2e-4  # twice the accuracy that is promised, as Clarabel has its own
 
 
 def agreement(quick):
-    """Clarabel must solve the cone model just below each limit, and find no answer just above it."""
+    """Clarabel must meet the cone model's constraints just below each limit, and refute them just above."""
     header("Cases", "Statuses", "Confirmed", "Undecided by Clarabel", "Contradicted")
     wrong = 0
     for name, make in (("hours", random_case), ("days", random_day), ("classes", random_classes)):
@@ -43,10 +43,7 @@ def agreement(quick):
 
 def judge(case, answer):
     expected = {1 - MARGIN: "converged"} | ({1 + MARGIN: "infeasible"} if answer.status == "found" else {})
-    found = [
-        days.solve(case.with_overrides(**{answer.of: share * answer.limit}), tolerance=1e-9).status
-        for share in expected
-    ]
+    found = [days.feasibility(case.with_overrides(**{answer.of: share * answer.limit})) for share in expected]
     if any(word not in (wanted, "failed") for word, wanted in zip(found, expected.values(), strict=True)):
         return "contradicted"
     return "undecided" if "failed" in found else "confirmed"

@@ -44,9 +44,8 @@ def _kernel(values: Array, row: Array, column: Array, weight: Array, *, size: in
 
 
 def _transpose(cotangent: Any, values: Any, row: Array, column: Array, weight: Array, *, size: int) -> Any:
-    return _product.bind(ad.instantiate_zeros(cotangent), column, row, weight, size=values.aval.shape[0]), *[
-        None
-    ] * 3
+    back = _product.bind(ad.instantiate_zeros(cotangent), column, row, weight, size=values.aval.shape[0])
+    return back, None, None, None
 
 
 def _batch(operands: Any, axes: Any, *, size: int) -> tuple[Array, int]:

@@ -54,9 +54,8 @@ def binding_limits(
     crowded = full.all(-1, keepdims=True) & bool(case.stations)
     names = [*(f"station_capacity.{s.name}" for s in case.stations), *(n for g in grid for n in g[0])]
     marks = np.concatenate([full, *(reached & ~crowded for _, reached in grid)], axis=-1)
-    if (
-        case.periods and not surplus
-    ):  # Where every elastic load could still give way, the feeder stops nothing.
+    if case.periods and not surplus:
+        # Where every elastic load could still give way, the feeder stops nothing.
         least, most = (
             np.array([(p.min_elastic_mw, p.max_elastic_mw) for p in case.prosumers]).reshape(-1, 2).T
         )

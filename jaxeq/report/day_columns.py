@@ -54,12 +54,8 @@ def over_the_day(view: View, columns: Columns) -> Columns:
         elif name == "capacity_mwh":
             found[name] = values[0]
         elif name == "battery_mw" and "battery" in columns:
-            found["charged_mwh"] = view.hours * ((-values).clip(min=0) + columns["simultaneous_mw"]).sum(
-                axis=0
-            )
-            found["discharged_mwh"] = view.hours * (values.clip(min=0) + columns["simultaneous_mw"]).sum(
-                axis=0
-            )
+            for way, mw in (("charged_mwh", -values), ("discharged_mwh", values)):
+                found[way] = view.hours * (mw.clip(min=0) + columns["simultaneous_mw"]).sum(axis=0)
         elif name.endswith("_usd"):
             found[name] = values.sum(axis=0)
         elif name not in _LEFT_OUT:

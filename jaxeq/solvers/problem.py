@@ -101,10 +101,8 @@ class Layout(NamedTuple):
         return jnp.broadcast_to(vector, (len(numbers), self.periods * lanes)).reshape(self.size, lanes)
 
     def split(self, vector: Array) -> Any:
-        """The inverse of `join`."""
-        library = (
-            np if isinstance(vector, np.ndarray) else jnp
-        )  # Slices would transpose to a sum of paddings.
+        """The inverse of `join`. Slices would transpose to a sum of paddings."""
+        library = np if isinstance(vector, np.ndarray) else jnp
         return self.tree.unflatten(library.split(self.by_item(vector), np.cumsum(self.sizes)[:-1]))
 
     def by_item(self, rows: Array) -> Array:

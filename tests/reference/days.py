@@ -175,6 +175,17 @@ def solve(case, *, routes=None, tolerance=1e-12):
     return DayReference(status="failed", routes=ways, **effort)
 
 
+def feasibility(case):
+    """The status of the constraints alone, which Clarabel settles even at the edge, where prices soar."""
+    day = Day(case)
+    prices = np.zeros((len(day.cases), day.fleet.prosumers))
+    try:
+        whole = day.build(tuple(day.fleet.cheapest(day.fleet.free_costs(), prices)), prices.ravel())
+    except LookupError:
+        return "infeasible"
+    return run(cp.Problem(cp.Minimize(0), whole.constraints), 1e-9, {"iterations": 0, "solve_time": 0.0})
+
+
 def _better_ways(fleet, costs, flows, cheapest):
     """The ways that beat all of their pool's in the set, and the Wardrop gap within the pools."""
     pools, known, least = list(map(fleet.pool, fleet.ways)), {}, {}

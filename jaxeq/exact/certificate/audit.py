@@ -173,10 +173,8 @@ class _Audit:
         own = float(figures["potential"])
         size = max(abs(own), float(abs(figures["travel_cost"]) + abs(claim.money + figures["utility"])))
         margin = (_SHARP if self.lines <= MAX_MILP_LINES else _SHARP_ENOUGH) * self.tolerance * size
-        centre, best = (
-            claim,
-            own,
-        )  # The bound holds round any point, and is closest round the cone model's best.
+        # The bound holds round any point, and is closest round the cone model's best.
+        centre, best = claim, own
         if (self.local or claim.relaxation_gap) and relaxed:
             with suppress(Malformed):
                 centre = DayClaim(self.day, relaxed())

@@ -67,9 +67,7 @@ class _Recovery:
         self.claim, self.day, self.stretch, self.tolerance = claim, claim.day, stretch, tolerance
         self.margin, self.program = max(_NEAR * tolerance, 1e-12), Program()
         self.unit = self.day.demand[stretch].sum(axis=1).max() / _ALL_TRIPS
-        self.sources: dict[
-            tuple[int, int, float, bool], int
-        ] = {}  # period, vertex, weight, whether they stop
+        self.sources: dict[tuple[int, int, float, bool], int] = {}  # by period, vertex, weight and stopping
         self.trip_costs: dict[int, float] = defaultdict(float)  # by bush, the dearest that it serves
         self._add_moves()
         self._add_ways()

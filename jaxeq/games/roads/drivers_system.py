@@ -35,9 +35,7 @@ class TrafficSystem:
     p: RoadParameters
     demand: Array  # [routes, lanes] of the route's group
     link_slope: Array  # [links, lanes] $ per veh/h
-    link_diagonal: (
-        Array  # [routes, lanes] what the Schur complement adds to D for the links that it leaves out
-    )
+    link_diagonal: Array  # [routes, lanes] what the Schur complement adds to D for links that it leaves out
     inverse: Array  # [routes, lanes] 1 / (D + link_diagonal)
     group_inverse: Array  # [groups, lanes] 1 / Σ inverse
     basis_slope: Array  # [rank, rank, lanes]
@@ -209,9 +207,8 @@ def _link_rows(traffic: Traffic) -> Array:
 def _flow_response(traffic: Traffic, inverse: Array, group_inverse: Array, group_demand: Array) -> Array:
     """[schur, schur, lanes] C · demand · W · Cᵀ, for C the link basis and then the stations."""
     choices, detours, stations = traffic.choices, traffic.choices.detours, len(traffic.supplier)
-    if isinstance(
-        detours, DenseDetours
-    ):  # W sums over swaps, with the weight inverse · inverse′ / Σ inverse each.
+    if isinstance(detours, DenseDetours):
+        # W sums over swaps, with the weight inverse · inverse′ / Σ inverse each.
         first, second = detours.swaps
         weight = pick(inverse * choices.by_route(group_demand * group_inverse), first) * pick(inverse, second)
         return _symmetric(detours.swap_products @ weight, len(detours.rows) + stations)

@@ -26,9 +26,8 @@ class RoadModel:
     def of_case(cls, case: Case) -> "RoadModel":
         """The roads of a case, whose suppliers are in the prosumers' order."""
         supplier = np.unique(case.station_owners(), return_inverse=True)[1]
-        drivers = (
-            replace(case.drivers, ev_share=0.0) if case.classes else case.drivers
-        )  # Each class is checked later.
+        # Whether each class can reach a station is checked later.
+        drivers = replace(case.drivers, ev_share=0.0) if case.classes else case.drivers
         return cls.of(drivers, case.roads, case.stations, supplier, case.preferences)
 
     @classmethod
