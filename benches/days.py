@@ -209,10 +209,8 @@ def tolls(binary, quick):
     for name in ("SiouxFalls",) if quick else ("SiouxFalls", "Anaheim"):
         case = day_cases.tolled_classes(name)
         mean = sum(each.share * each.value_of_time for each in case.classes)
-        flows, alike = (
-            jaxeq.assign(case, gap=1e-12),
-            jaxeq.assign(replace(case, classes=()), value_of_time=mean),
-        )
+        flows = jaxeq.assign(case, gap=1e-12)
+        alike = jaxeq.assign(replace(case, classes=()), value_of_time=mean)
         theirs = tap_b.assign_classes(binary, case, public_data.roads(name)[1], 1e-12)
         errors.append(np.abs(flows.link_flows - theirs).max())
         row(name, f"{errors[-1]:.1e}", f"{np.abs(flows.link_flows - alike.link_flows).max():.0f}")

@@ -28,10 +28,8 @@ def agreement(quick):
         if not cone.converged or cone.relaxation_tight:
             continue
         result = jaxeq.solve(case, throw=False)
-        peer, real = (
-            AcMarket(case).solve(case, result.charging_mw),
-            bool(result.converged and result.relaxation_tight),
-        )
+        peer = AcMarket(case).solve(case, result.charging_mw)
+        real = bool(result.converged and result.relaxation_tight)
         error = np.abs(result.voltages - power_flow.voltages(case, result)).max() if real else 0.0
         worst = max(worst, error)
         if peer.solved:

@@ -50,10 +50,8 @@ class Layer(torch.nn.Module):
     ) -> None:
         super().__init__()
         names = (fields,) if isinstance(fields, str) else fields
-        self.fields, self.options = (
-            tuple(name for name in dict.fromkeys(names) if name != "converged"),
-            options,
-        )
+        self.fields = tuple(name for name in dict.fromkeys(names) if name != "converged")
+        self.options = options
         with jax.enable_x64(True):
             self.model = case if isinstance(case, Model) else prepare_case(as_case(case))
             shapes = vars(jax.eval_shape(lambda: self.model.solve(**options)))

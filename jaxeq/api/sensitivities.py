@@ -172,10 +172,8 @@ def sensitivity(
 def _analyse(wrt: tuple[str, ...], optimise: bool) -> Any:
     def analyse(game: CoupledGame, p: Parameters, point: Point, enforced: Array) -> Any:
         solved = partial(solve_lanes, known(enforced), game, safe=p, start=point, settings=NEWTON)
-        result, problem = (
-            with_price_derivatives(solved, p, wrt),
-            Problem.of(game, p.in_lanes()).enforcing(enforced),
-        )
+        result = with_price_derivatives(solved, p, wrt)
+        problem = Problem.of(game, p.in_lanes()).enforcing(enforced)
         x, f = jnp.asarray(point.x), jnp.asarray(point.f)
         touching = (abs(x - problem.lower) < _NEAR) | (abs(x - problem.upper) < _NEAR)
         near = problem.layout.split(

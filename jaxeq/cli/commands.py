@@ -76,11 +76,9 @@ def hosting(arguments: Namespace) -> Report:
     from jaxeq.report.files import check_writable
 
     case, options = jaxeq.load(arguments.case), _options(arguments)
-    scenarios, out, overwrite = (
-        take_scenarios(options),
-        options.pop("out", None),
-        options.pop("overwrite", False),
-    )
+    scenarios = take_scenarios(options)
+    out = options.pop("out", None)
+    overwrite = options.pop("overwrite", False)
     if out is not None:
         check_writable(out, FILES, overwrite)
     start_jax()

@@ -150,10 +150,8 @@ class FleetRouting(Routing):
         """[routes, offsets, periods] The flows, by the period of travel."""
         people = self.people
         demand = self.graph.trips[people.pair, None] * np.asarray(people.classes.terms(p).scale)[people.kind]
-        flows, window = (
-            demand[routes.group, None] * routes.share * (routes.share > 1e-14),
-            people.window.max(),
-        )
+        flows = demand[routes.group, None] * routes.share * (routes.share > 1e-14)
+        window = people.window.max()
         return np.stack([np.roll(flows[:, k], k - window, axis=-1) for k in range(flows.shape[1])], axis=1)
 
     def in_use(self, share: Array, p: RoadParameters) -> Routes:

@@ -77,11 +77,9 @@ def hosting(
     parts = [search.run(chunk, inputs) for chunk in chunks]
 
     table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    limit, status, limits = (
-        table.pop("limit"),
-        tuple(table.pop("status").tolist()),
-        tuple(table.pop("binding")),
-    )
+    limit = table.pop("limit")
+    status = tuple(table.pop("status").tolist())
+    limits = tuple(table.pop("binding"))
     one = scenarios is None
     if doubtful := Counter(word for word in status if word in ("undecided", "invalid_input") and not one):
         causes = ", ".join(f"{count:,} {word}" for word, count in doubtful.items())

@@ -39,10 +39,8 @@ def prosumer_columns(view: View) -> Columns:
 
 def generator_columns(view: View) -> Columns:
     case, market = with_market(view)
-    output, price = (
-        np.asarray(market.generated_mw),
-        market.prices[..., owners(case.prosumers, case.generators)],
-    )
+    output = np.asarray(market.generated_mw)
+    price = market.prices[..., owners(case.prosumers, case.generators)]
     mean_cost = view.given("generator_cost") + output * [g.cost_slope / 2 for g in case.generators]
     return {
         "generator": names_of(case.generators),

@@ -66,10 +66,8 @@ class Columns:
 
         def spread(name: str, kinds: str | None, timed: bool) -> list[str]:
             keys = product([name], *(item_keys(case, kind) for kind in (kinds or "").split()))
-            titles, labels = (
-                list(map(".".join, keys)),
-                period_labels(case) if timed else (),
-            )
+            titles = list(map(".".join, keys))
+            labels = period_labels(case) if timed else ()
             return [f"{title}{AT}{label}" for label in labels for title in titles] if labels else titles
 
         titles = {}

@@ -92,10 +92,8 @@ def varied(source: Source) -> list[str]:
 def _with_profiles(case: Case, given: dict[Any, Any], size: int) -> Source:
     found, titles = find_columns(case, given.pop(_PROFILES)), [c.title for c in profile_columns(case)]
     tables = {titles[k]: as_floats(titles[k], values) for k, values in found.items()}
-    labels, count = (
-        period_labels(case),
-        max((len(t) for t in tables.values() if t.ndim == 2), default=0),
-    )
+    labels = period_labels(case)
+    count = max((len(t) for t in tables.values() if t.ndim == 2), default=0)
     for title, table in tables.items():
         if not count or table.shape not in ((len(labels),), (count, len(labels))):
             wanted = f"({count or 'scenarios'}, {len(labels)})"

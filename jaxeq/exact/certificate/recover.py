@@ -86,20 +86,16 @@ class _Recovery:
             with np.errstate(over="ignore"):
                 shares = np.exp(-np.maximum(above + bends, 0.0) / np.where(logit, day.spread[g], 1.0))
             shares[:, ~logit] = np.outer([0, 0, 1], (above <= self.margin * size)[~logit])
-            cost, station = (
-                np.where(logit, self.tolerance, above / size),
-                np.where(c < menu.shape[2] - 1, c, -1),
-            )
+            cost = np.where(logit, self.tolerance, above / size)
+            station = np.where(c < menu.shape[2] - 1, c, -1)
             rows = np.vstack(
                 [np.full(len(g), s), near[t], g, station, cost, shares * day.demand[s, g] / self.unit]
             )
             parts.append(rows[:, shares[2] > _NO_SHARE])
         table = np.hstack(parts)
-        self.own, choices, (cost, least, self.centre, most) = (
-            table[0].astype(int),
-            table[1:4].astype(int),
-            table[4:],
-        )
+        self.own = table[0].astype(int)
+        choices = table[1:4].astype(int)
+        cost, least, self.centre, most = table[4:]
         choices, self.chosen = np.unique(choices, axis=1, return_inverse=True)
         self.chosen, self.choices = self.chosen.ravel(), list(map(tuple, choices.T.tolist()))
         self.more = program.variables("more", len(cost), 0.0, most - self.centre, cost)
@@ -117,10 +113,8 @@ class _Recovery:
         self.ways = [way for ways in each for way in ways]
         self.taken = self.program.variables("way", len(self.ways), 0.0, cost=[w.excess for w in self.ways])
         count = len(self.choices)
-        moved, served = (
-            gather(self.chosen, count),
-            gather(np.arange(count).repeat(list(map(len, each))), count),
-        )
+        moved = gather(self.chosen, count)
+        served = gather(np.arange(count).repeat(list(map(len, each))), count)
         terms = [(served, self.taken), (-moved, self.more), (moved, self.fewer)]
         self.program.equate("choice", terms, moved @ self.centre)
 

@@ -61,10 +61,8 @@ class Plant:
 
     def _add_batteries(self) -> None:
         batteries, zero = self.case.batteries, np.zeros(1)
-        members, rating = (
-            self.generators + np.arange(self.batteries),
-            by_period(self.case, "battery_power_mw"),
-        )
+        members = self.generators + np.arange(self.batteries)
+        rating = by_period(self.case, "battery_power_mw")
         charge = self._block("charge_mw", members, zero, rating, zero)
         discharge = self._block(
             "discharge_mw", members, zero, rating, np.array([b.wear_cost for b in batteries])

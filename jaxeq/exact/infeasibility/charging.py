@@ -40,10 +40,8 @@ class Charging:
 
     def add_pools(self, program: Program, unit: float) -> np.ndarray:
         """Share the pools among the stations of all periods, and return the columns of what each is sent."""
-        sent, served = (
-            program.variables("pool_flow", len(self.pool), lower=0.0),
-            program.columns["station_flow"],
-        )
+        sent = program.variables("pool_flow", len(self.pool), lower=0.0)
+        served = program.columns["station_flow"]
         wanted = self.demand / unit
         program.constrain("demand", [(gather(self.pool, len(wanted)), sent)], wanted * ~self.free, wanted)
         program.equate("station_flow", [(gather(self.station, len(served)), sent), (-1.0, served)])

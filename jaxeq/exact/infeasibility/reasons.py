@@ -46,10 +46,8 @@ def explain_infeasibility(case: Case, charging_mw: ArrayLike | None = None) -> l
         if loads is not None:
             return _market(day, modelled, stretch, loads[stretch])
         charging = Charging(day, open_to, stretch)
-        crowded, market = (
-            _crowded(stretch, charging, day.shifts),
-            _market(day, modelled, stretch, charging),
-        )
+        crowded = _crowded(stretch, charging, day.shifts)
+        market = _market(day, modelled, stretch, charging)
         return {key: crowded.get(key, []) + market.get(key, []) for key in sorted(crowded | market)}
 
     try:
@@ -100,10 +98,8 @@ def _stranded(day: Day, stranded: np.ndarray) -> list[str]:
     traffic, demand = day.traffics[0], day.demand.max(axis=0)
 
     def describe(g: int) -> str:
-        who, reach = (
-            f"{traffic.group_name(g)} ({demand[g] * VEHICLES:.4g} veh/h)",
-            traffic.classes[traffic.kind[g]].reach,
-        )
+        who = f"{traffic.group_name(g)} ({demand[g] * VEHICLES:.4g} veh/h)"
+        reach = traffic.classes[traffic.kind[g]].reach
         if traffic.passes[g] or np.isinf(reach):
             return f"No route {'through a station ' * (not traffic.passes[g])}exists for {who}."
         return (
@@ -118,11 +114,9 @@ def _crowded(stretch: range, charging: Charging, shifts: bool) -> _Reasons:
     """The stations that are too small whatever the power. They are widened, for other reasons to show."""
     if not len(charging.demand):
         return {}
-    (over, crowded), stations, found = (
-        charging.least_overflow(),
-        charging.traffics[0].case.stations,
-        _Reasons(),
-    )
+    over, crowded = charging.least_overflow()
+    stations = charging.traffics[0].case.stations
+    found = _Reasons()
     periods = np.flatnonzero(crowded.any(axis=1))
     for rows in [periods] if shifts else periods[:, None]:
         if (short := over[rows].sum()) > _NOTICED * charging.demand.sum() / len(stretch):

@@ -54,10 +54,8 @@ def derived(
     links, delays = slice(traffic.links), traffic.delay.at(flows)
     roads = traffic.case.roads
     net = power.imports(point.flow, point.shared_mw)[power.slack]
-    utility, fees = (
-        power.utilities(point.elastic_mw).sum(),
-        traffic.toll @ flows[links] + traffic.fees(charges),
-    )
+    utility = power.utilities(point.elastic_mw).sum()
+    fees = traffic.toll @ flows[links] + traffic.fees(charges)
     payments = point.prices @ traffic.charging_mw(charges)
     slack = power.cone_slack(point.flow).max(initial=0.0)
     return {
@@ -122,10 +120,8 @@ def report(day: Day, plan: Plan) -> tuple[Equilibrium, float]:
 
 def _period_fields(power: Power, traffic: Traffic, point: Point) -> dict[str, Any]:
     dispatch, flows, charges = point.dispatch, point.flows, point.routes.charges(point.route_flows)
-    figures, stated = (
-        derived(power, traffic, dispatch, flows, point.queues, charges),
-        len(traffic.case.classes),
-    )
+    figures = derived(power, traffic, dispatch, flows, point.queues, charges)
+    stated = len(traffic.case.classes)
     return {
         **{field.name: getattr(dispatch, field.name) for field in fields(Dispatch) if field.name != "flow"},
         **figures,

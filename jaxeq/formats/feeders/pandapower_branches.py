@@ -161,10 +161,8 @@ def _winding(element: Element, side: str) -> tuple[float, float]:
         else:
             kind = "Ideal" if element.get(f"{tap}_phase_shifter") else "Ratio"  # before pandapower 3
         steps = element.number(f"{tap}_pos") - element.number(f"{tap}_neutral")
-        rise, degrees = (
-            steps * element.number(f"{tap}_step_percent", 0) / 100,
-            element.number(f"{tap}_step_degree", 0),
-        )
+        rise = steps * element.number(f"{tap}_step_percent", 0) / 100
+        degrees = element.number(f"{tap}_step_degree", 0)
         if kind in ("Ratio", "Symmetrical"):
             ratio = 1 + cmath.rect(rise, math.radians(degrees))
             kv, shift = kv * abs(ratio), shift + math.degrees(cmath.phase(ratio))

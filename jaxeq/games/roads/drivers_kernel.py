@@ -39,11 +39,9 @@ def factor_drivers(
         system = factor_traffic(traffic, x, p, diagonal, price_slopes)
         return DriversSystem(system.respond, system.refine)
     detours = choices.detours.sparse if isinstance(choices.detours, DenseDetours) else choices.detours
-    stations, suppliers, ends = (
-        len(traffic.supplier),
-        traffic.suppliers,
-        np.cumsum([len(block) for block in x]),
-    )
+    stations = len(traffic.supplier)
+    suppliers = traffic.suppliers
+    ends = np.cumsum([len(block) for block in x])
     sizes = [lanes, len(x.share), len(x.least_cost), links, stations, suppliers, traffic.weighted]
     sizes += [detours.count, len(detours.link)]
     known = [choices.group, choices.station, traffic.supplier]

@@ -58,11 +58,9 @@ class WholeNetwork:
 
     def _shortest_natively(self, costs: Costs) -> Array:
         """`_shortest`, through native/src/least_costs.h."""
-        (degree, vertices), (fuels, pairs), (links, lanes) = (
-            self.tail.shape,
-            self.target.shape,
-            costs.link_time.shape,
-        )
+        degree, vertices = self.tail.shape
+        fuels, pairs = self.target.shape
+        links, lanes = costs.link_time.shape
         sizes = [lanes, vertices, links, len(self.source_vertex), len(self.gates.entry), fuels, degree, pairs]
         network = [self.incoming, self.tail, self.source_vertex, self.source_home, *self.gates]
         network += [self.target, self.trips, self.source_weight]

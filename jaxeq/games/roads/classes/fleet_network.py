@@ -64,11 +64,9 @@ class FleetNetwork:
     def gaps(self, fleet: Fleet, x: RoadVariables, p: RoadParameters, prices: Array) -> Gaps:
         """Compare the choices made, and the set's best, with the network's best for every period and stop."""
         slots, terms, parties = fleet.choices, fleet.classes.terms(p), fleet.parties(p)
-        costs, mine, spread = (
-            fleet.costs_at(x, p, prices),
-            parties.at(slots.party),
-            pick(terms.spread, slots.kind),
-        )
+        costs = fleet.costs_at(x, p, prices)
+        mine = parties.at(slots.party)
+        spread = pick(terms.spread, slots.kind)
         references = _weights(fleet, p) * slots.references.transposed_times(costs.link_time)
         references += slots.references.transposed_times(costs.link_money)
         paid = fleet.slot_costs(costs, mine) + slots.by_route(references)

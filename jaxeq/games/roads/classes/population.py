@@ -35,10 +35,8 @@ class Population:
     def of(cls, case: Case, graph: RoadGraph) -> "Population":
         """A class that has nowhere to charge is an error."""
         records, pairs = with_defaults(case.classes), np.arange(graph.pairs)
-        forest, distance = (
-            Forest(graph, case.roads.network.length),
-            np.full((graph.pairs, graph.stations), np.inf),
-        )
+        forest = Forest(graph, case.roads.network.length)
+        distance = np.full((graph.pairs, graph.stations), np.inf)
         for entry, station in zip(graph.gates.entry, graph.gates.station, strict=True):
             distance[:, station] = np.minimum(
                 distance[:, station], forest.distance(graph.origin[pairs], entry)
