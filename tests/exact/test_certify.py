@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import jaxeq
 from jaxeq import exact
 from jaxeq.case import Substation
 from jaxeq.errors import InputError
@@ -11,6 +12,7 @@ from jaxeq.exact.conditions.day import Day
 from jaxeq.exact.milp.result_fields import shapes
 from tests.exact.small import chain, roads, small_case, station, with_prosumer
 from tests.exact.test_solve import BUNDLED
+from tests.reference import convex
 
 FIELDS = sorted(set(shapes(Day(small_case()))) - {"residual"})
 
@@ -209,3 +211,14 @@ def test_missing_numbers_give_strict_json(small):
 def test_only_an_equilibrium_can_be_certified(small):
     with pytest.raises(InputError, match="not dict"):
         exact.certify(small[0], {"prices": [0.3, 0.3]})
+
+
+@pytest.mark.parametrize("voltage", [0.98, 1.0, 1.09])
+def test_the_bound_is_sharp_on_a_dear_rated_line_at_any_voltage(voltage):
+    feeder = chain(impedance=0.03, rating_mva=np.array([np.inf, 0.6]))
+    case = small_case(grid=feeder, substation=Substation(import_price=0.3, voltage=voltage))
+    case = with_prosumer(case, 1, max_elastic_mw=2.0, utility=5.0)
+    optimum = convex.solve(case).potential
+    certificate = exact.certify(case, jaxeq.solve(case), milp=False)
+    assert certificate.certified
+    assert certificate.potential_bracket == pytest.approx((optimum, optimum), abs=1e-4)

@@ -41,8 +41,10 @@ def dual_value(power: Power, program: Program, multipliers: Multipliers) -> floa
     upper[current] = most = np.minimum(upper[current], _most_current(power)) * (1 + ROUNDING)
     flows = np.array([columns["line_mw"], columns["line_mvar"]])
     pull = np.hypot(*np.maximum(-low[flows], high[flows]))  # at least |a|
+    # At the most current the best γ is |a| √(v / ℓ) / 2. A suggested one need only reach that at the least v.
+    sending = np.where(multipliers.cones > 0, power.behind_tap @ power.min_squared, 1.0)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        gamma = np.fmax(np.maximum(low[current], multipliers.cones), pull / np.sqrt(most) / 2)
+        gamma = np.fmax(np.maximum(low[current], multipliers.cones), pull * np.sqrt(sending / most) / 2)
         on_voltage = power.behind_tap.T @ np.where(pull > 0, pull**2 / (4 * gamma), 0.0)
     low[current] = high[current] = low[current] - gamma
     allowance = ROUNDING * (1 + np.bincount(power.start, minlength=power.buses)) * on_voltage
